@@ -1,0 +1,25 @@
+"""The error that a user can put right, and the wording that its messages share."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+_PROBLEMS_SHOWN = 10
+
+
+class InputError(ValueError):
+    """A file, option or config cannot be used. The message names it, the cause and the fix."""
+
+
+def choices(wrong: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else all of them."""
+    names = list(known)
+    nearest = difflib.get_close_matches(wrong, names, n=1)
+    return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(names)}."
+
+
+def listing(problems: Sequence[str]) -> str:
+    """The first few problems, one to a line, and a count of the rest."""
+    lines = list(problems[:_PROBLEMS_SHOWN])
+    if len(problems) > _PROBLEMS_SHOWN:
+        lines.append(f"... and {len(problems) - _PROBLEMS_SHOWN:,} more")
+    return "".join(f"\n  {line}" for line in lines)

@@ -1,0 +1,52 @@
+"""The networks by name, as configs and saved models describe them."""
+
+from typing import Literal
+
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+from jiqa.errors import choices
+from jiqa.models.network import IMAGENET_MEAN, IMAGENET_STD, Network
+from jiqa.models.plain import VGG16, AlexNet, Shallow
+from jiqa.models.resnet import ResNet18, ResNet50
+from jiqa.records import Count, Positive, Record
+
+NETWORKS: dict[str, type[Network]] = {
+    "shallow": Shallow,
+    "alexnet": AlexNet,
+    "vgg16": VGG16,
+    "resnet18": ResNet18,
+    "resnet50": ResNet50,
+}
+RANDOM_WEIGHTS = "random"
+
+
+class Preprocessing(Record, frozen=True):
+    """RGB in 0-1 is shifted and divided by these."""
+
+    mean: tuple[float, float, float] = IMAGENET_MEAN
+    std: tuple[Positive, Positive, Positive] = IMAGENET_STD
+
+
+class Architecture(Record, frozen=True):
+    """A network, the weights that it started from, and the input that those weights expect."""
+
+    name: str
+    weights: str
+    crop: Count
+    batch_norm: Literal["frozen", "batch"] = "frozen"
+    preprocessing: Preprocessing = Preprocessing()
+
+    def __post_init__(self) -> None:
+        if self.name not in NETWORKS:
+            raise ValueError(f"There is no network '{self.name}'. {choices(self.name, NETWORKS)}")
+        if self.crop < NETWORKS[self.name].smallest_side:
+            raise ValueError(f"{self.name} needs a crop of at least {NETWORKS[self.name].smallest_side}")
+
+    def build(self, outputs: int = 1, dtype: DTypeLike = jnp.float32) -> Network:
+        network = NETWORKS[self.name](
+            outputs=outputs, dtype=dtype, mean=self.preprocessing.mean, std=self.preprocessing.std
+        )
+        if isinstance(network, ResNet18 | ResNet50):
+            return network.clone(frozen_batch_norm=self.batch_norm == "frozen")
+        return network

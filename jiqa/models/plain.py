@@ -1,0 +1,91 @@
+"""The networks without shortcuts. Each pools before its ReLU, which is the same function for less work."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jiqa.models.layers import Conv, Dropout, Training
+from jiqa.models.network import OUTPUT_LAYER, Network, dense
+from jiqa.ops import max_pool
+
+
+class Shallow(Network):
+    """RankIQA's four-layer network: 166,913 parameters for crops of 227x227."""
+
+    smallest_side: ClassVar[int] = 43
+
+    def features(self, x: Array, training: Training | None) -> Array:
+        x = nn.relu(max_pool(Conv(32, 3, name="conv1")(x), 4, stride=4, round_up=True))
+        x = nn.relu(max_pool(Conv(32, 3, name="conv2")(x), 4, stride=4, round_up=True))
+        x = nn.relu(Conv(32, 3, name="conv3")(x))
+        # The paper's 12x12 convolution covers its whole input, so it is a dense layer, and suits any crop.
+        return dense(32, "conv4", x.reshape(len(x), -1))
+
+
+class AlexNet(Network):
+    """AlexNet in torchvision's single-tower form."""
+
+    smallest_side: ClassVar[int] = 63
+
+    def features(self, x: Array, training: Training | None) -> Array:
+        x = nn.relu(max_pool(Conv(64, 11, stride=4, padding=2, name="conv1")(x), 3, stride=2))
+        x = nn.relu(max_pool(Conv(192, 5, padding=2, name="conv2")(x), 3, stride=2))
+        x = nn.relu(Conv(384, 3, padding=1, name="conv3")(x))
+        x = nn.relu(Conv(256, 3, padding=1, name="conv4")(x))
+        x = nn.relu(max_pool(Conv(256, 3, padding=1, name="conv5")(x), 3, stride=2))
+        return _two_dense_layers(_flat_grid(x, 6), training)
+
+    @classmethod
+    def torchvision_names(cls) -> Mapping[str, tuple[str, ...]]:
+        convs = {f"features.{index}": (f"conv{i}",) for i, index in enumerate((0, 3, 6, 8, 10), start=1)}
+        return convs | {"classifier.1": ("dense1",), "classifier.4": ("dense2",), "classifier.6": (OUTPUT_LAYER,)}
+
+
+_VGG_BLOCKS = ((64, 2), (128, 2), (256, 3), (512, 3), (512, 3))
+
+
+class VGG16(Network):
+    """VGG-16 without batch norm."""
+
+    smallest_side: ClassVar[int] = 32
+
+    def features(self, x: Array, training: Training | None) -> Array:
+        for block, (width, depth) in enumerate(_VGG_BLOCKS, start=1):
+            for layer in range(1, depth + 1):
+                x = Conv(width, 3, padding=1, name=f"conv{block}_{layer}")(x)
+                x = nn.relu(max_pool(x, 2, stride=2) if layer == depth else x)
+        return _two_dense_layers(_flat_grid(x, 7), training)
+
+    @classmethod
+    def torchvision_names(cls) -> Mapping[str, tuple[str, ...]]:
+        names = {"classifier.0": ("dense1",), "classifier.3": ("dense2",), "classifier.6": (OUTPUT_LAYER,)}
+        index = 0
+        for block, (_, depth) in enumerate(_VGG_BLOCKS, start=1):
+            for layer in range(1, depth + 1):
+                names[f"features.{index}"] = (f"conv{block}_{layer}",)
+                index += 2  # the convolution and its ReLU
+            index += 1  # the pool
+        return names
+
+
+def _flat_grid(x: Array, side: int) -> Array:
+    """Average to side x side cells and flatten channel by channel, as torchvision does, so its weights fit any crop."""
+
+    def cells(size: int) -> Array:
+        cell, position = np.ogrid[:side, :size]
+        inside = (position >= cell * size // side) & (position < -(-(cell + 1) * size // side))
+        return jnp.asarray(inside / inside.sum(axis=1, keepdims=True), x.dtype)
+
+    if x.shape[1:3] != (side, side):
+        x = jnp.einsum("ih,jw,nhwc->nijc", cells(x.shape[1]), cells(x.shape[2]), x)
+    return x.transpose(0, 3, 1, 2).reshape(len(x), -1)
+
+
+def _two_dense_layers(x: Array, training: Training | None) -> Array:
+    for name in ("dense1", "dense2"):
+        x = Dropout(0.5)(nn.relu(dense(4096, name, x)), training)
+    return x

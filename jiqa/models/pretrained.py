@@ -1,0 +1,94 @@
+"""Import of torchvision-layout safetensors, from a file or from the Hugging Face hub."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp  # also teaches NumPy the bfloat16 that some files hold
+import numpy as np
+import safetensors.numpy
+from flax.traverse_util import flatten_dict, unflatten_dict
+
+from jiqa.errors import InputError, listing
+from jiqa.models.network import OUTPUT_LAYER, Network
+
+_TIMM_VGG_NAMES = {"pre_logits.fc1": "classifier.0", "pre_logits.fc2": "classifier.3", "head.fc": "classifier.6"}
+_TENSORS = {
+    "weight": [("params", "kernel"), ("params", "scale")],
+    "bias": [("params", "bias")],
+    "running_mean": [("batch_stats", "mean")],
+    "running_var": [("batch_stats", "var")],
+}
+
+
+def load_pretrained(network: Network, variables: Mapping[str, Any], weights: str | Path) -> dict[str, Any]:
+    """Return `variables` with their values taken from a torchvision-layout checkpoint.
+
+    `weights` is a `.safetensors` file, or a hub name such as `timm/resnet18.a1_in1k`, optionally with `@REVISION`.
+    Every tensor on either side must find its partner. The output layer alone keeps its values when its width differs.
+    """
+    if not network.torchvision_names():
+        raise InputError(f"{weights}: {type(network).__name__} has no pretrained form. Set its weights to 'random'.")
+    tensors = flatten_dict(dict(variables))
+    unfilled = {path for path in tensors if OUTPUT_LAYER not in path}
+    problems = []
+    for name, value in _read(_locate(str(weights))).items():
+        layer, _, kind = name.rpartition(".")
+        if kind == "num_batches_tracked":
+            continue
+        place = network.torchvision_names().get(_TIMM_VGG_NAMES.get(layer, layer), ())
+        candidates = [(collection, *place, leaf) for collection, leaf in _TENSORS.get(kind, [])]
+        path = next((path for path in candidates if path in tensors), None)
+        if path is None:
+            problems.append(f"{name} has no place in the network")
+            continue
+        unfilled.discard(path)
+        value = _to_flax_layout(value, tensors[path].ndim)
+        if value.shape == tensors[path].shape:
+            tensors[path] = jnp.asarray(value, jnp.float32)
+        elif OUTPUT_LAYER not in path:
+            problems.append(f"{name} gives shape {value.shape}, where the network has {tensors[path].shape}")
+    problems += [f"nothing for {'/'.join(path)}" for path in sorted(unfilled)]
+    if problems:
+        raise InputError(
+            f"{weights} does not hold torchvision-layout weights for {type(network).__name__}. "
+            f"Name weights of this network.{listing(problems)}"
+        )
+    return unflatten_dict(tensors)
+
+
+def _to_flax_layout(value: np.ndarray, rank: int) -> np.ndarray:
+    if rank == 2:  # timm stores VGG's dense layers as convolutions
+        return value.reshape(len(value), -1).T
+    return value.transpose(2, 3, 1, 0) if value.ndim == 4 else value
+
+
+def _read(path: Path) -> dict[str, np.ndarray]:
+    try:
+        return safetensors.numpy.load_file(path)
+    except (OSError, safetensors.SafetensorError) as error:
+        raise InputError(
+            f"{path} is not a whole safetensors file ({error}). "
+            "Convert a PyTorch checkpoint with safetensors.torch.save_file(model.state_dict(), FILE)."
+        ) from error
+
+
+def _locate(weights: str) -> Path:
+    path = Path(weights).expanduser()
+    if path.exists():
+        return path / "model.safetensors" if path.is_dir() else path
+    if path.suffix in {".safetensors", ".pt", ".pth", ".bin"} or not re.fullmatch(r"\w[\w.-]*/[\w.-]+(@\S+)?", weights):
+        raise InputError(f"{weights}: no such file. Weights are a .safetensors file or a hub name, OWNER/MODEL.")
+
+    from huggingface_hub import hf_hub_download  # slow to import, and needed only here
+
+    repository, _, revision = weights.partition("@")
+    try:
+        return Path(hf_hub_download(repository, "model.safetensors", revision=revision or None))
+    except Exception as error:  # the hub's client raises its own errors and those of its HTTP library
+        cause = str(error).strip().partition("\n")[0]
+        raise InputError(
+            f"Could not get {weights} from the Hugging Face hub ({cause}). "
+            "Check the name and the network, or give the path of a .safetensors file instead."
+        ) from error

@@ -1,0 +1,77 @@
+"""Residual networks in torchvision's form, which strides in a bottleneck's 3x3 convolution."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jiqa.models.layers import BatchNorm, Conv, Training
+from jiqa.models.network import OUTPUT_LAYER, Network
+from jiqa.ops import max_pool
+
+
+def _normalised_conv(x: Array, width: int, side: int, stride: int, suffix: str, training: Training | None) -> Array:
+    x = Conv(width, side, stride=stride, padding=side // 2, use_bias=False, name=f"conv{suffix}")(x)
+    return BatchNorm(name=f"bn{suffix}")(x, training)
+
+
+class _Block(nn.Module):
+    width: int
+    stride: int
+    bottleneck: bool
+
+    @nn.compact
+    def __call__(self, x: Array, training: Training | None) -> Array:
+        if self.bottleneck:
+            layers = [(self.width, 1, 1), (self.width, 3, self.stride), (4 * self.width, 1, 1)]
+        else:
+            layers = [(self.width, 3, self.stride), (self.width, 3, 1)]
+        y = x
+        for i, (width, side, stride) in enumerate(layers, start=1):
+            y = _normalised_conv(y if i == 1 else nn.relu(y), width, side, stride, str(i), training)
+        if self.stride != 1 or x.shape[-1] != y.shape[-1]:
+            x = _normalised_conv(x, y.shape[-1], 1, self.stride, "_shortcut", training)
+        return nn.relu(x + y)
+
+
+class _ResNet(Network):
+    frozen_batch_norm: bool = False
+
+    depths: ClassVar[tuple[int, ...]]
+    bottleneck: ClassVar[bool]
+
+    def features(self, x: Array, training: Training | None) -> Array:
+        training = None if self.frozen_batch_norm else training
+        x = nn.relu(max_pool(_normalised_conv(x, 64, 7, 2, "1", training), 3, stride=2, padding=1))
+        for stage, depth in enumerate(self.depths):
+            for block in range(depth):
+                stride = 2 if stage > 0 and block == 0 else 1
+                x = _Block(64 << stage, stride, self.bottleneck, name=f"layer{stage + 1}_{block}")(x, training)
+        return x.mean(axis=(1, 2), dtype=jnp.float32)
+
+    @classmethod
+    def torchvision_names(cls) -> Mapping[str, tuple[str, ...]]:
+        parts = {f"{kind}{i}": f"{kind}{i}" for kind in ("conv", "bn") for i in (1, 2, 3)}
+        parts |= {"downsample.0": "conv_shortcut", "downsample.1": "bn_shortcut"}
+        return {"conv1": ("conv1",), "bn1": ("bn1",), "fc": (OUTPUT_LAYER,)} | {
+            f"layer{stage}.{block}.{theirs}": (f"layer{stage}_{block}", ours)
+            for stage, depth in enumerate(cls.depths, start=1)
+            for block in range(depth)
+            for theirs, ours in parts.items()
+        }
+
+
+class ResNet18(_ResNet):
+    """ResNet-18. With `frozen_batch_norm` it keeps to its stored statistics while training."""
+
+    depths: ClassVar[tuple[int, ...]] = (2, 2, 2, 2)
+    bottleneck: ClassVar[bool] = False
+
+
+class ResNet50(_ResNet):
+    """ResNet-50. With `frozen_batch_norm` it keeps to its stored statistics while training."""
+
+    depths: ClassVar[tuple[int, ...]] = (3, 4, 6, 3)
+    bottleneck: ClassVar[bool] = True

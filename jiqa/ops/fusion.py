@@ -1,0 +1,20 @@
+"""Keeps XLA's CPU backend from fusing a copy with its neighbours."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array
+
+Result = TypeVar("Result")
+
+
+def unfused(function: Callable[..., Result], *arrays: Array) -> Result:
+    """`function(*arrays)` as a call of its own, with its inputs and outputs written out in their own shapes.
+
+    Fused, a copy of overlapping windows recomputes its input for each window, in a loop that is not vectorised.
+    `lax.optimization_barrier` does not help: this backend drops it before it fuses.
+    """
+    with set_xla_metadata(inlineable="false"):
+        return jax.jit(function)(*arrays)
