@@ -1,0 +1,1 @@
+"""Images, tables, databases, splits and input pipelines."""

@@ -1,0 +1,32 @@
+"""The grain pipeline. A step's batch depends on the seed and the step alone, so resuming needs no saved position."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import grain
+import numpy as np
+
+from jiqa.data.dataset import Example
+from jiqa.data.threads import core_count
+
+
+def batches(
+    examples: Sequence[Example],
+    per_step: int,
+    draw: Callable[[Sequence[Example], np.random.Generator], Any],
+    *,
+    seed: int,
+    steps: range,
+) -> grain.DatasetIterator[Any]:
+    """`draw` of `per_step` examples for each of `steps`, going through the examples in a new order each epoch."""
+    threads = min(core_count(), 32)
+    return iter(
+        grain.MapDataset.range(len(examples))
+        .seed(seed)
+        .shuffle()
+        .repeat()
+        .batch(per_step)
+        .random_map(lambda indices, rng: draw([examples[i] for i in indices], rng))
+        .slice(slice(steps.start, steps.stop))
+        .to_iter_dataset(grain.ReadOptions(num_threads=threads, prefetch_buffer_size=2 * threads))
+    )

@@ -1,0 +1,1 @@
+"""The user's table of ratings, as people really save it."""

@@ -1,0 +1,20 @@
+"""What a user can say about a table that does not say it itself."""
+
+from typing import Literal
+
+from jiqa.records import Record
+
+
+class TableOptions(Record, frozen=True):
+    image_column: str = ""  # a name, or a number from 1
+    score_column: str = ""
+    direction: Literal["", "higher", "lower"] = ""  # which is better
+    image_folder: str = ""
+    decimal: Literal["", "point", "comma"] = ""
+    encoding: str = ""
+    sheet: str = ""
+
+
+def option(name: str) -> str:
+    """An option as both commands spell it, for messages."""
+    return f"--{name.replace('_', '-')} (in training, --config.table.{name})"

@@ -1,0 +1,66 @@
+"""A distortion and its levels.
+
+Each operation is written once, for NumPy and for JAX. NumPy serves the input pipeline, where images come in every size
+and JAX would compile for each.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Pixels: TypeAlias = Any  # float32 [height, width, 3] in 0-255, of NumPy or of JAX
+Randomness: TypeAlias = np.random.Generator | jax.Array
+Operation: TypeAlias = Callable[[Pixels, Randomness, Any], Pixels]
+
+
+@dataclass(frozen=True)
+class Distortion:
+    """One kind of damage at several strengths, from mild to severe.
+
+    Attributes:
+        kind: `pointwise` and `spatial` ones are pure JAX functions; `host` ones need a codec or the like. Only
+            `pointwise` ones give the same on a crop as on the whole image.
+    """
+
+    name: str
+    operation: Operation
+    strengths: tuple[Any, ...]
+    kind: Literal["pointwise", "spatial", "host"]
+
+    def __call__(self, image: Any, key: Randomness, level: int | jax.Array) -> Any:
+        """Distort one uint8 image `[height, width, 3]`. Level 0 leaves it as it is.
+
+        With a JAX key this runs in JAX, and with a `numpy.random.Generator` in NumPy.
+        """
+        if image.dtype != np.uint8 or image.ndim != 3 or image.shape[-1] != 3:
+            raise ValueError(f"{self.name} takes one uint8 image [height, width, 3]; got {image.dtype} {image.shape}.")
+        if not isinstance(level, jax.core.Tracer) and not 0 <= level <= len(self.strengths):
+            raise ValueError(f"{self.name} has levels 0 to {len(self.strengths)}; got {level}.")
+        if self.kind == "host" and not isinstance(key, np.random.Generator):
+            key = np.random.default_rng(np.asarray(jax.random.bits(key, (4,))))
+        if isinstance(key, np.random.Generator):
+            image = np.asarray(image)
+            return self._at_strength(self.strengths[level - 1], image, key) if level else image
+        image = jnp.asarray(image)
+        if self.kind == "pointwise":
+            return jnp.where(level > 0, self._at_strength(jnp.array(self.strengths)[level - 1], image, key), image)
+        graded = [partial(self._at_strength, strength) for strength in self.strengths]
+        return jax.lax.switch(level, [lambda image, _: image, *graded], image, key)
+
+    def _at_strength(self, strength: Any, image: Any, key: Randomness) -> Any:
+        return to_whole_values(self.operation(image.astype(np.float32), key, strength)).astype(np.uint8)
+
+
+def to_whole_values(pixels: Pixels) -> Pixels:
+    return pixels.round().clip(0, 255)
+
+
+def normal(key: Randomness, shape: tuple[int, ...]) -> Pixels:
+    if isinstance(key, np.random.Generator):
+        return key.standard_normal(shape, np.float32)
+    return jax.random.normal(key, shape, jnp.float32)
