@@ -1,0 +1,114 @@
+"""RankIQA: learn to rank synthetic distortions, then fine-tune on human scores. See docs/rankiqa.md."""
+
+from ml_collections import ConfigDict
+
+
+def live() -> ConfigDict:
+    """The authors' recipe for LIVE. Where their code and their paper differ, this follows the code."""
+    sgd = {"name": "sgd", "momentum": 0.9, "weight_decay": 5e-4, "bias_rate": 2.0}
+    return ConfigDict(
+        {
+            "about": "RankIQA's published recipe, made for a GPU or TPU.",
+            "seed": 0,
+            "data": "live/original_with_references",
+            "sources": "waterloo",
+            "protocol": "rankiqa",
+            "init": "",
+            "budget": 1.0,
+            "network": {"name": "vgg16", "weights": "timm/vgg16.tv_in1k", "crop": 224},
+            "policy": {"crops": 30},
+            "stages": ("rank", "finetune"),
+            "rank": {
+                "method": {
+                    "name": "rankiqa.ranking",
+                    "recipe": "waterloo",
+                    "blocks": 4,
+                    "sources_per_block": 2,
+                    "margin": 10.0,
+                },
+                "steps": 50_000,
+                "optimizer": {
+                    **sgd,
+                    "rate": 1e-5,
+                    "schedule": {"kind": "step", "factor": 0.1, "every": 10_000},
+                    "layer_rates": {"dense_out": 10.0},
+                },
+            },
+            "finetune": {
+                "method": {"name": "rankiqa.regression", "batch": 30, "label_range": (0.0, 100.0)},
+                "steps": 20_000,
+                "reset": ("dense_out",),
+                "optimizer": {
+                    **sgd,
+                    "rate": 1e-6,
+                    "schedule": {"kind": "step", "factor": 0.5, "every": 5_000},
+                    "layer_rates": {"dense*": 10.0},
+                },
+            },
+        }
+    )
+
+
+def csiq() -> ConfigDict:
+    """The same recipe on the four types that CSIQ shares with Waterloo."""
+    config = live()
+    config.data = "csiq"
+    config.distortions = ("jpeg2000", "jpeg", "noise", "blur")
+    config.finetune.method.label_range = (0.0, 1.0)
+    return config
+
+
+def cpu() -> ConfigDict:
+    """Shortened for two cores: a smaller network on smaller crops, and Adam."""
+    adam = {"name": "adam", "schedule": {"kind": "cosine", "factor": 0.0, "warmup": 20}}
+    often = {"log_every": 10, "validate_every": 200, "checkpoint_every": 100}
+    return ConfigDict(
+        {
+            "about": "RankIQA, shortened for a CPU. This is not the paper's recipe.",
+            "seed": 0,
+            "data": "",
+            "sources": "",
+            "repeats": 1,
+            "init": "",
+            "budget": 1.0,
+            "network": {"name": "resnet18", "weights": "timm/resnet18.a1_in1k", "crop": 128, "batch_norm": "frozen"},
+            "stages": ("rank", "finetune"),
+            "rank": {
+                "method": {"name": "rankiqa.ranking", "margin": 1.0},
+                "steps": 600,
+                "optimizer": {**adam, "rate": 2e-4, "layer_rates": {"dense_out": 10.0}},
+                **often,
+            },
+            "finetune": {
+                "method": {"name": "rankiqa.regression", "batch": 32, "label_range": (-2.0, 2.0)},
+                "steps": 400,
+                "reset": ("dense_out",),
+                "optimizer": {**adam, "rate": 2e-4, "layer_rates": {"dense_out": 10.0}},
+                **often,
+            },
+        }
+    )
+
+
+def demonstration() -> ConfigDict:
+    config = cpu()
+    config.about = (
+        "This is a demonstration: a tiny network learns from random weights, on small crops of (unless you name "
+        "others) the photographs that come with scikit-image. Its scores are rough. The paper's recipe is:\n"
+        "  jiqa train --config rankiqa:live --config.sources=waterloo:PATH "
+        "--config.data=live/original_with_references:PATH"
+    )
+    config.sources = "skimage"
+    config.network = {"name": "shallow", "weights": "random", "crop": 64}
+    for stage, steps in ((config.rank, 1000), (config.finetune, 500)):
+        stage.steps = steps
+        stage.optimizer.rate = 1e-3
+        stage.optimizer.layer_rates = {}
+    return config
+
+
+PRESETS = {"live": live, "csiq": csiq, "cpu": cpu}
+
+
+def get_config(preset: str = "") -> ConfigDict:
+    return PRESETS[preset]() if preset else demonstration()

@@ -1,0 +1,62 @@
+"""The `jiqa` command. Each subcommand imports its work only when it runs, so that --help answers at once."""
+
+import argparse
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jiqa import __version__
+from jiqa.cli import evaluate, prepare, score, train
+from jiqa.cli.output import printable
+from jiqa.errors import InputError
+
+_COMMANDS = {"train": train, "score": score, "eval": evaluate, "prepare": prepare}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns 0 when done, 1 when some inputs failed and the rest were done, and 2 when nothing could be done."""
+    parser = argparse.ArgumentParser("jiqa", description="Train and run image-quality models.")
+    parser.add_argument("--version", action="version", version=f"jiqa {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in _COMMANDS.items():
+        module.add_arguments(
+            commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        )
+    options, options_left = parser.parse_known_args(arguments)
+    if options.command == "train":
+        options.overrides = options_left
+    elif options_left:
+        parser.error(f"unrecognized arguments: {' '.join(options_left)}")
+
+    _log_to_stderr()
+    try:
+        status: int = _COMMANDS[options.command].run(options)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except KeyboardInterrupt:
+        return 130
+    except InputError as error:
+        message = str(error)
+    except OSError as error:
+        message = (
+            f"{error.filename}: {error.strerror}. Check the path, its permissions and the free space."
+            if error.filename
+            else str(error)
+        )
+    else:
+        return status
+    print("jiqa:", "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
+    return 2
+
+
+def _log_to_stderr() -> None:
+    for name in ("jiqa", "tfds_builders"):
+        logger = logging.getLogger(name)
+        logger.handlers, logger.propagate = [logging.StreamHandler()], False
+        logger.setLevel(logging.INFO)
+    logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax, grain and TFDS, on their own workings
+    warnings.filterwarnings("ignore", module=r"PIL\.")  # the loader reports what matters

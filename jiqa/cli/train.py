@@ -1,0 +1,79 @@
+"""Train and test a model from a config. The same command again resumes."""
+
+import argparse
+import logging
+import shlex
+import shutil
+import sys
+from pathlib import Path
+from typing import Any
+
+from jiqa.cli.output import correlations
+from jiqa.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", required=True, metavar="FILE[:PRESET]", help="a config file, or a shipped name")
+    parser.add_argument("--workdir", type=Path, metavar="DIR", help="default: a folder of its own under runs/")
+    parser.epilog = "--config.KEY=VALUE sets any key, as in --config.data=ratings.csv or --config.budget=0.1."
+
+
+def run(options: argparse.Namespace) -> int:
+    from jiqa.engine.devices import keep_compilations
+    from jiqa.experiment.config_files import find_config, load_config
+    from jiqa.experiment.workdir import default_workdir
+
+    config = load_config(options.config, _overrides(options.overrides))
+    path, preset = find_config(options.config)
+    workdir = options.workdir or default_workdir("-".join(filter(None, [path.stem, preset])), config)
+    if config.settings.about:
+        log.info("%s", config.settings.about)
+    log.info("Work directory: %s", workdir)
+
+    from jiqa.experiment.run import run_experiment
+
+    keep_compilations()
+    results = run_experiment(config, workdir)
+    for stage, row in results["stages"].items():
+        _print_held_out(stage, row)
+    for name, pooled in {"the held-out scenes": results, **results["test_on"]}.items():
+        if repeats := pooled["repeats"]:
+            median = f", median of {len(repeats)} repeats" if len(repeats) > 1 else ""
+            print(f"Test on {name} ({pooled['n']} images{median}): {correlations(pooled)}")
+            for note in dict.fromkeys(note for repeat in repeats for note in repeat["notes"]):
+                log.warning("%s", note)
+    print(f"Results: {workdir / 'results.json'}")
+    print(f"Score an image with:\n  {_command()} score photo.jpg --model {shlex.quote(str(workdir / 'model'))}")
+    return 0
+
+
+def _overrides(arguments: list[str]) -> dict[str, str]:
+    overrides = {}
+    remaining = iter(arguments)
+    for argument in remaining:
+        key, equals, value = argument.removeprefix("--config.").partition("=")
+        if argument.startswith("--config.") and not equals:
+            value = next(remaining, "--")
+        if not argument.startswith("--config.") or (value.startswith("--") and not equals):
+            raise InputError(f"'{argument}' is not understood. Set a key as --config.KEY=VALUE.")
+        overrides[key] = value
+    return overrides
+
+
+def _print_held_out(stage: str, row: dict[str, Any]) -> None:
+    """Each figure that has a breakdown, logged as NAME and NAME/PART."""
+    for name in dict.fromkeys(key.partition("/")[0] for key in row if "/" in key):
+        parts = ", ".join(f"{key.partition('/')[2]} {row[key]:.3f}" for key in row if key.startswith(f"{name}/"))
+        print(f"{stage}: held-out {name.replace('_', ' ')} {row[name]:.3f} ({parts})")
+
+
+def _command() -> str:
+    """How to call this installation, whose environment may not be active."""
+    script = Path(sys.executable).with_name("jiqa")
+    if shutil.which("jiqa") == str(script):
+        return "jiqa"
+    if not script.exists():
+        return f"{shlex.quote(sys.executable)} -m jiqa"
+    return shlex.quote(f"./{script.relative_to(Path.cwd())}" if script.is_relative_to(Path.cwd()) else str(script))

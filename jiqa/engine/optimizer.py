@@ -1,0 +1,74 @@
+"""Optimisers and learning-rate schedules, from plain values."""
+
+import math
+from fnmatch import fnmatchcase
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jiqa.records import Count, Natural, NonNegative, Positive, Record, Share
+
+
+class Schedule(Record, frozen=True):
+    """How the rate changes over a stage.
+
+    `step` multiplies it by `factor` every `every` steps. `exponential` and `cosine` end at `factor` times the rate.
+    """
+
+    kind: Literal["constant", "step", "exponential", "cosine"] = "constant"
+    factor: NonNegative = 0.1
+    every: Count = 10_000
+    warmup: Natural = 0
+
+
+class Optimizer(Record, frozen=True):
+    name: Literal["sgd", "adam"]
+    rate: Positive
+    schedule: Schedule = Schedule()
+    momentum: Share = 0.9  # Adam's first beta
+    weight_decay: NonNegative = 0.0  # added to the gradient of kernels only
+    bias_rate: NonNegative = 1.0
+    layer_rates: dict[str, NonNegative] = {}  # noqa: RUF012 (msgspec copies it)
+    clip_norm: NonNegative = 0.0
+
+
+def learning_rate(settings: Optimizer, steps: int) -> optax.Schedule:
+    """The rate as a function of the count of updates already made."""
+    rate, schedule = settings.rate, settings.schedule
+    decay = {
+        "constant": optax.constant_schedule(rate),
+        "step": optax.exponential_decay(rate, schedule.every, schedule.factor, staircase=True),
+        "exponential": optax.exponential_decay(rate, max(steps - 1, 1), schedule.factor),
+        "cosine": optax.cosine_decay_schedule(rate, steps, alpha=schedule.factor),
+    }[schedule.kind]
+    return lambda count: decay(count) * jnp.minimum(1, (count + 1) / (schedule.warmup + 1))
+
+
+def rate_factors(settings: Optimizer, params: Any) -> Any:
+    """Each parameter's multiple of the rate: the product of the patterns that its layer matches."""
+
+    def factor(path: tuple[Any, ...], _: Any) -> float:
+        matched = [rate for pattern, rate in settings.layer_rates.items() if fnmatchcase(path[0].key, pattern)]
+        return math.prod(matched) * (settings.bias_rate if path[-1].key == "bias" else 1.0)
+
+    return jax.tree.map_with_path(factor, params)
+
+
+def build_optimizer(settings: Optimizer, steps: int) -> optax.GradientTransformation:
+    def kernels(params: Any) -> Any:
+        return jax.tree.map_with_path(lambda path, _: path[-1].key == "kernel", params)
+
+    regularise = optax.chain(
+        optax.clip_by_global_norm(settings.clip_norm) if settings.clip_norm else optax.identity(),
+        optax.add_decayed_weights(settings.weight_decay, kernels) if settings.weight_decay else optax.identity(),
+    )
+    scale = optax.chain(
+        optax.scale_by_learning_rate(learning_rate(settings, steps)),
+        optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, updates, rate_factors(settings, updates))),
+    )
+    if settings.name == "adam":
+        return optax.chain(regularise, optax.scale_by_adam(b1=settings.momentum), scale)
+    # The rate goes inside the momentum, as in Caffe, for which the papers' schedules were set.
+    return optax.chain(regularise, scale, optax.trace(settings.momentum))

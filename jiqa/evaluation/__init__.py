@@ -1,0 +1,1 @@
+"""Agreement between predictions and human scores."""

@@ -1,0 +1,1 @@
+"""From a config to results: validation, splits and repeats, stages, and the work directory."""

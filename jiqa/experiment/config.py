@@ -1,0 +1,107 @@
+"""What a config may say, and its validation."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+import msgspec
+
+from jiqa.data.splits import SplitRule
+from jiqa.data.tables.options import TableOptions
+from jiqa.engine.stage import Stage
+from jiqa.errors import InputError, choices
+from jiqa.evaluation.pooling import Pooling
+from jiqa.experiment.protocols import PROTOCOLS
+from jiqa.methods import all_methods
+from jiqa.methods.method import Method
+from jiqa.models.architecture import Architecture
+from jiqa.records import Count, Natural, Positive, Record, Share
+from jiqa.scoring.saved_model import CropPolicy
+
+
+class Settings(Record, frozen=True):
+    """The top level of a config. docs/training.md describes each key."""
+
+    network: Architecture
+    stages: tuple[str, ...]
+    about: str = ""
+    seed: Natural = 0
+    data: str = ""
+    sources: str = ""
+    test_on: tuple[str, ...] = ()
+    distortions: tuple[str, ...] = ()
+    table: TableOptions = TableOptions()
+    init: str = ""
+    budget: Positive = 1.0
+    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+    protocol: str = "single"
+    repeats: Count = 1
+    split: SplitRule = SplitRule()
+    pooling: Pooling = Pooling()
+    held_out_sources: Share = 0.2
+    policy: CropPolicy = CropPolicy()
+
+
+class Config(NamedTuple):
+    settings: Settings
+    sections: dict[str, Stage[Method]]  # every stage that it describes; `settings.stages` says which run
+
+    def as_plain_values(self) -> dict[str, Any]:
+        return dict(
+            msgspec.json.decode(msgspec.json.encode({**msgspec.structs.asdict(self.settings), **self.sections}))
+        )
+
+
+def parse_config(values: Mapping[str, Any]) -> Config:
+    protocol = values.get("protocol", "single")
+    if protocol not in PROTOCOLS:
+        raise InputError(f"config.protocol: there is no protocol '{protocol}'. {choices(str(protocol), PROTOCOLS)}")
+    values = _merged(PROTOCOLS[protocol], values)
+    sections = {
+        name: _stage(name, section)
+        for name, section in values.items()
+        if isinstance(section, dict) and "method" in section
+    }
+    settings = _convert({key: value for key, value in values.items() if key not in sections}, Settings, "config")
+    for name in settings.stages:
+        if name not in sections:
+            raise InputError(f"config.stages: there is no stage '{name}'. {choices(name, sections)}")
+    if not settings.stages or len(set(settings.stages)) < len(settings.stages):
+        raise InputError(f"config.stages must name each stage to run once. Choose from: {', '.join(sections)}.")
+    return Config(settings, sections)
+
+
+def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    both = {
+        key: _merged(base[key], value)
+        for key, value in changes.items()
+        if isinstance(base.get(key), dict) and isinstance(value, dict)
+    }
+    return {**base, **changes, **both}
+
+
+def _stage(name: str, section: dict[str, Any]) -> Stage[Method]:
+    methods = all_methods()
+    tag = section["method"].get("name") if isinstance(section["method"], dict) else None
+    if tag not in methods:
+        raise InputError(f"config.{name}.method.name: there is no method '{tag}'. {choices(str(tag), methods)}")
+    stage: Stage[Method] = _convert(section, Stage[methods[tag]], f"config.{name}")  # type: ignore[valid-type]
+    return stage
+
+
+def _convert(values: dict[str, Any], kind: Any, prefix: str) -> Any:
+    try:
+        return msgspec.convert(values, kind, strict=False)
+    except msgspec.ValidationError as error:
+        cause, _, place = str(error).partition(" - at `$")
+        keys = re.findall(r"\.(\w+)", place.replace("[...]", ""))
+        where = ".".join([prefix, *keys])
+        described = msgspec.inspect.type_info(kind)
+        for key in keys:
+            described = next((field.type for field in getattr(described, "fields", ()) if field.name == key), described)
+        if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", cause):
+            known = [field.name for field in getattr(described, "fields", ())]
+            raise InputError(f"{where}.{unknown[1]} is not a key. {choices(unknown[1], known)}") from error
+        if isinstance(described, msgspec.inspect.LiteralType):
+            cause += f". Choose from: {', '.join(filter(None, map(str, described.values)))}"
+        raise InputError(f"{where}: {cause.rstrip('.')}{'' if cause.endswith('?') else '.'}") from error

@@ -1,0 +1,57 @@
+"""The weights that an experiment starts from: random, pretrained, or a saved model's."""
+
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from msgspec.structs import replace
+
+from jiqa.engine.stage import Stage
+from jiqa.engine.weights import variable_shapes
+from jiqa.errors import InputError
+from jiqa.experiment.config import Settings
+from jiqa.methods.method import Method, Variables
+from jiqa.models.architecture import RANDOM_WEIGHTS, Architecture
+from jiqa.models.pretrained import load_pretrained
+from jiqa.scoring.saved_model import TrainingData, read_model, same_shapes
+
+
+class Start(NamedTuple):
+    architecture: Architecture
+    variables: Variables  # what it lacks starts at random
+    seen: TrainingData = TrainingData()
+
+
+def read_start(settings: Settings, stages: dict[str, Stage[Method]]) -> Start:
+    architecture = settings.network
+    for name, stage in stages.items():
+        _check_patterns(name, stage, architecture)
+    network = next(iter(stages.values())).method.network(architecture, jnp.float32)
+    shapes = variable_shapes(network, architecture.crop)
+    if settings.init:
+        model = read_model(Path(settings.init).expanduser())
+        theirs = model.description.architecture
+        if theirs.name != architecture.name or not same_shapes(model.variables, shapes):
+            raise InputError(
+                f"config.init: {settings.init} is {theirs.name} on crops of {theirs.crop}, which does not fit this "
+                f"config. Add --config.network.name={theirs.name} --config.network.crop={theirs.crop}."
+            )
+        architecture = replace(architecture, weights=theirs.weights, preprocessing=theirs.preprocessing)
+        return Start(architecture, model.variables, model.description.training_data)
+    if architecture.weights == RANDOM_WEIGHTS:
+        return Start(architecture, {})
+    if not architecture.weights:
+        raise InputError(f"config.network.weights is empty. Give a hub name, a file, or '{RANDOM_WEIGHTS}'.")
+    return Start(architecture, load_pretrained(network, shapes, architecture.weights))  # type: ignore[arg-type]
+
+
+def _check_patterns(name: str, stage: Stage[Method], architecture: Architecture) -> None:
+    layers = variable_shapes(stage.method.network(architecture, jnp.float32), architecture.crop)["params"]
+    for key, patterns in {"reset": stage.reset, "optimizer.layer_rates": stage.optimizer.layer_rates}.items():
+        for pattern in patterns:
+            if not any(fnmatchcase(layer, pattern) for layer in layers):
+                raise InputError(
+                    f"config.{name}.{key}: '{pattern}' matches no layer of {architecture.name}. "
+                    f"Its layers are {', '.join(layers)}."
+                )

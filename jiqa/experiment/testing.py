@@ -1,0 +1,84 @@
+"""A scorer against human scores, for a training run and for `jiqa eval` alike."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from jiqa.data.dataset import Dataset, Example
+from jiqa.data.naming import known_shared_content
+from jiqa.data.survey import Hashes, files_of, hash_files
+from jiqa.errors import InputError, listing
+from jiqa.evaluation.agreement import Scored, agreement
+from jiqa.files import spreadsheet_text, write_whole
+from jiqa.scoring.scorer import Scorer, score_each
+
+
+class Evaluation(NamedTuple):
+    scored: Scored
+    figures: dict[str, Any]
+    failures: list[str]
+
+
+def evaluate(
+    scorer: Scorer, dataset: Dataset, *, part: str = "all", hashes: Hashes | None = None, intervals: bool = True
+) -> Evaluation:
+    """Score `dataset`, or its `part`. An image that cannot be scored is listed, and the rest are used."""
+    trained_on = scorer._training_data
+    if hashes is None:
+        hashes = hash_files(dataset)[0] if trained_on.image_hashes else {}
+    known = set(trained_on.image_hashes)
+    seen_scenes = {e.scene for e in dataset.examples if any(hashes.get(file) in known for file in files_of(e))}
+    examples = _part(dataset, part, seen_scenes)
+    if scorer.needs_reference and not any(example.reference for example in examples):
+        raise InputError(f"{scorer.name} needs references, and {dataset.name} has none. Add a 'reference' column.")
+
+    outcomes = score_each(scorer, ((example.image, example.reference) for example in examples))
+    results = list(zip(examples, tqdm(outcomes, "Scoring", len(examples), leave=False, disable=None), strict=True))
+    failures = [str(outcome) for _, outcome in results if isinstance(outcome, InputError)]
+    done = [(example, outcome) for example, outcome in results if not isinstance(outcome, InputError)]
+    if not done:
+        raise InputError(f"{dataset.name}: no image could be scored.{listing(failures)}")
+
+    predictions = np.array([score for _, score in done])
+    same_data = Path(dataset.name).name in trained_on.names
+    scale = dataset.nominal_scale or (trained_on.label_scale if same_data else None)
+    in_label_units = scale.score(predictions / 100) if scale and scorer.score_range == (0, 100) else None
+    same_direction = scorer.higher_is_better == dataset.higher_is_better
+    scored = Scored([example for example, _ in done], predictions, same_direction, in_label_units)
+    figures = agreement(scored, intervals=intervals)
+    figures["seen_in_training"] = seen = sum(example.scene in seen_scenes for example in scored.examples)
+    if seen:
+        figures["notes"].append(
+            f"The model was trained on {seen} of these {len(done)} images or their scenes, which flatters it."
+        )
+    figures["notes"] += known_shared_content(trained_on.databases, dataset.database)
+    return Evaluation(scored, figures, failures)
+
+
+def _part(dataset: Dataset, part: str, seen_scenes: set[str]) -> Sequence[Example]:
+    if part == "all":
+        return dataset.examples
+    if any(example.split for example in dataset.examples):
+        examples, cause = [e for e in dataset.examples if e.split == part], f"its split marks no image as {part}"
+    else:
+        examples = [e for e in dataset.examples if e.scene not in seen_scenes]
+        cause = "the model was trained on all of it"
+    if not examples:
+        raise InputError(f"{dataset.name} has no {part} images: {cause}. Name other data, or leave out --split.")
+    return examples
+
+
+def write_predictions(path: Path, repeats: Iterable[Scored]) -> None:
+    """`label` is in the data's units, and `prediction` is the scorer's own score."""
+    text = io.StringIO()
+    table = csv.writer(text, lineterminator="\n")
+    table.writerow(["repeat", "image", "scene", "label", "prediction"])
+    for repeat, scored in enumerate(repeats):
+        for example, prediction in zip(scored.examples, scored.predictions.tolist(), strict=True):
+            table.writerow([repeat, *map(spreadsheet_text, (example.name, example.scene)), example.score, prediction])
+    write_whole(path, text.getvalue())
