@@ -61,7 +61,7 @@ def csiq() -> ConfigDict:
 def cpu() -> ConfigDict:
     """Shortened for two cores: a smaller network on smaller crops, and Adam."""
     adam = {"name": "adam", "schedule": {"kind": "cosine", "factor": 0.0, "warmup": 20}}
-    often = {"log_every": 10, "validate_every": 200, "checkpoint_every": 100}
+    often = {"log_every": 10, "validate_every": 120, "checkpoint_every": 60}
     return ConfigDict(
         {
             "about": "RankIQA, shortened for a CPU. This is not the paper's recipe.",
@@ -75,13 +75,13 @@ def cpu() -> ConfigDict:
             "stages": ("rank", "finetune"),
             "rank": {
                 "method": {"name": "rankiqa.ranking", "margin": 1.0},
-                "steps": 600,
+                "steps": 240,
                 "optimizer": {**adam, "rate": 2e-4, "layer_rates": {"dense_out": 10.0}},
                 **often,
             },
             "finetune": {
                 "method": {"name": "rankiqa.regression", "batch": 32, "label_range": (-2.0, 2.0)},
-                "steps": 400,
+                "steps": 300,
                 "reset": ("dense_out",),
                 "optimizer": {**adam, "rate": 2e-4, "layer_rates": {"dense_out": 10.0}},
                 **often,
@@ -102,6 +102,7 @@ def demonstration() -> ConfigDict:
     config.network = {"name": "shallow", "weights": "random", "crop": 64}
     for stage, steps in ((config.rank, 1000), (config.finetune, 500)):
         stage.steps = steps
+        stage.validate_every = stage.checkpoint_every = 500
         stage.optimizer.rate = 1e-3
         stage.optimizer.layer_rates = {}
     return config

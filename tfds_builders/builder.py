@@ -40,7 +40,7 @@ class Entry(NamedTuple):
     split: str = ""
 
 
-class IqaBuilder(tfds.core.dataset_builder.ShardBasedBuilder, skip_registration=True):
+class IqaBuilder(tfds.core.dataset_builder.ShardBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
     """The splits are `images`, and `references` where there are any, which holds each of them once.
 
     The files come from `source`, a folder or an archive; else from TFDS's manual folder; else from a download.

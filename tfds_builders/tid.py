@@ -17,7 +17,7 @@ def _instructions(url: str) -> str:
     )
 
 
-class _Tid(IqaBuilder, skip_registration=True):
+class _Tid(IqaBuilder, skip_registration=True):  # type: ignore[call-arg]
     TERMS = "Free for teaching and research only. Copies must carry its notice and its authors' names."
     scale = (0, 9)
 

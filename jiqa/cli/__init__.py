@@ -5,7 +5,8 @@ import logging
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from jiqa import __version__
 from jiqa.cli import evaluate, prepare, score, train
@@ -30,9 +31,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     elif options_left:
         parser.error(f"unrecognized arguments: {' '.join(options_left)}")
 
-    _log_to_stderr()
     try:
-        status: int = _COMMANDS[options.command].run(options)
+        with _logging_to_stderr():
+            status: int = _COMMANDS[options.command].run(options)
         sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -53,10 +54,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 2
 
 
-def _log_to_stderr() -> None:
-    for name in ("jiqa", "tfds_builders"):
-        logger = logging.getLogger(name)
-        logger.handlers, logger.propagate = [logging.StreamHandler()], False
-        logger.setLevel(logging.INFO)
+@contextmanager
+def _logging_to_stderr() -> Iterator[None]:
     logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax, grain and TFDS, on their own workings
     warnings.filterwarnings("ignore", module=r"PIL\.")  # the loader reports what matters
+    handler, loggers = logging.StreamHandler(), [logging.getLogger(name) for name in ("jiqa", "tfds_builders")]
+    for logger in loggers:
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+        logger.propagate = False
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeHandler(handler)
+            logger.propagate = True

@@ -11,6 +11,7 @@ from typing import Any
 
 import tensorflow_datasets as tfds
 from filelock import FileLock
+from tensorflow_datasets.proto import tf_example_pb2
 
 from jiqa.data.dataset import Dataset, Example, LabelScale
 from jiqa.errors import InputError, choices
@@ -24,13 +25,14 @@ class _Records:
     """The encoded images of one split."""
 
     def __init__(self, builder: IqaBuilder, split: str) -> None:
-        undecoded = tfds.decode.DeserializeMethod.DESERIALIZE_NO_DECODE
-        self._source = builder.as_data_source(split, deserialize_method=undecoded)
+        # Raw, since TFDS's own way to parse without decoding needs TensorFlow.
+        self._source = builder.as_data_source(split, deserialize_method=tfds.decode.DeserializeMethod.RAW_BYTES)
         self._lock = threading.Lock()
 
     def __getitem__(self, index: int) -> bytes:
         with self._lock:
-            return bytes(self._source[index]["image"])
+            record = self._source[index]
+        return bytes(tf_example_pb2.Example.FromString(record).features.feature["image"].bytes_list.value[0])
 
 
 @dataclass(frozen=True, slots=True)

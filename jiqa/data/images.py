@@ -35,6 +35,8 @@ class ImageFile(Protocol):
 
     def read_bytes(self) -> bytes: ...
 
+    def __hash__(self) -> int: ...
+
 
 def load_image(file: ImageFile) -> np.ndarray:
     """Decode a file, whatever its extension says, to `[height, width, 3]`."""

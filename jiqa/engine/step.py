@@ -98,9 +98,10 @@ class Step:
             per_group = math.prod(images.shape[1:-3])
             image_keys = jax.vmap(lambda key: jax.random.split(key, per_group))(keys[:, 0]).ravel()
             training = Training(image_keys, jnp.repeat(real, per_group), AXIS)
-            outputs, statistics = self.network.apply(
+            outputs, updated = self.network.apply(
                 {"params": params, **statistics}, images, train=training, mutable=list(statistics)
             )
+            statistics = dict(updated)
             return outputs
 
         losses = self.method.loss(forward, groups.batch, keys[:, 1])

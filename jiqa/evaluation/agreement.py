@@ -44,9 +44,10 @@ def agreement(scored: Scored, *, intervals: bool = True) -> dict[str, Any]:
 
 def _figures(scored: Scored, with_intervals: bool) -> dict[str, Any]:
     # A fixed order keeps the fit and the resampling independent of the order of a table's rows.
-    order = np.lexsort((scored.predictions, [e.score for e in scored.examples], [e.scene for e in scored.examples]))
-    labels = np.array([example.score for example in scored.examples], float)[order]
-    raw = np.asarray(scored.predictions, float)[order]
+    labels = np.array([example.score for example in scored.examples], float)
+    scenes = np.unique([example.scene for example in scored.examples], return_inverse=True)[1]
+    order = np.lexsort((scored.predictions, labels, scenes))
+    labels, scenes, raw = labels[order], scenes[order], np.asarray(scored.predictions, float)[order]
     as_labels = None if scored.in_label_units is None else scored.in_label_units[order]
     notes: list[str] = []
     report = {"n": len(labels), **dict.fromkeys(FIGURES), "logistic": None, "intervals": None, "notes": notes}
@@ -80,7 +81,6 @@ def _figures(scored: Scored, with_intervals: bool) -> dict[str, Any]:
         }
 
     report |= {name: value for name, value in measure(slice(None)).items() if np.isfinite(value)}
-    scenes = np.unique([scored.examples[row].scene for row in order], return_inverse=True)[1]
     if with_intervals and scenes.max() + 1 >= _FEWEST_SCENES_FOR_INTERVALS:
         samples = [
             measure(rows) for rows in _resampled_rows(scenes) if not _why_no_correlation(raw[rows], labels[rows])

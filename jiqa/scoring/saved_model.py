@@ -83,7 +83,7 @@ def read_model(path: Path) -> SavedModel:
             raise InputError(
                 f"{folder} needs the method '{fields['method']['name']}', which is not here. Upgrade jiqa."
             )
-        description = msgspec.convert(fields, Description[method])  # type: ignore[valid-type]
+        description: Description[Method] = msgspec.convert(fields, Description[method])  # type: ignore[valid-type]
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, msgspec.ValidationError) as error:

@@ -1,0 +1,65 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+
+# Before JAX and TFDS read them. The test workers inherit one folder, and so share compilations.
+if "JIQA_TEST_HOME" not in os.environ:
+    _home = tempfile.TemporaryDirectory(prefix="jiqa-tests-")
+    os.environ["JIQA_TEST_HOME"] = _home.name
+os.environ["XDG_CACHE_HOME"] = os.environ["JIQA_TEST_HOME"]
+os.environ.setdefault("HF_HOME", str(Path.home() / ".cache" / "huggingface"))
+os.environ["TFDS_DATA_DIR"] = str(Path(os.environ["JIQA_TEST_HOME"], "tfds"))
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import hypothesis
+import jax
+import jaxtyping
+
+jaxtyping.install_import_hook(["jiqa.ops.convolution", "jiqa.ops.pooling", "jiqa.losses"], "beartype.beartype")
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+hypothesis.settings.load_profile("seeded")
+
+from jiqa.cli import main  # noqa: E402
+from tests import samples  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if "JIQA_TEST_DATA" not in os.environ:
+        pytest.skip("JIQA_TEST_DATA does not name the folder of real data")
+    return Path(os.environ["JIQA_TEST_DATA"])
+
+
+@pytest.fixture
+def jiqa_cli(capsys):
+    """Runs the command, and returns its status, stdout and stderr."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        status = main([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def tfds_home(tmp_path, monkeypatch):
+    from tensorflow_datasets.core import constants
+
+    monkeypatch.setattr(constants, "DATA_DIR", str(tmp_path / "tfds"))
+    return tmp_path / "tfds"
+
+
+@pytest.fixture(scope="session")
+def ratings(tmp_path_factory):
+    return samples.write_noisy_ratings(tmp_path_factory.mktemp("ratings"))
+
+
+@pytest.fixture(scope="session")
+def model(tmp_path_factory):
+    """A saved model with random weights, which takes crops of 48."""
+    return samples.write_model(tmp_path_factory.mktemp("model"))

@@ -1,0 +1,67 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import torch
+from jax import lax
+
+from jiqa.ops import conv, max_pool, winograd
+
+
+def value_and_gradients(function, *arrays):
+    @jax.jit
+    def run(*arrays):
+        y, pull_back = jax.vjp(function, *arrays)
+        return y, *pull_back(jnp.cos(jnp.arange(y.size)).reshape(y.shape).astype(y.dtype))
+
+    return [np.asarray(result, np.float32) for result in run(*arrays)]
+
+
+@pytest.mark.parametrize(
+    ("shape", "side", "stride", "padding", "outputs", "dtype", "is_winograd"),
+    [
+        ((2, 9, 11, 3), 3, 1, 0, 8, "float32", False),
+        ((3, 16, 12, 32), 3, 1, 1, 32, "float32", True),
+        ((4, 13, 15, 40), 3, 1, 0, 33, "float32", True),
+        ((3, 16, 12, 32), 3, 1, 1, 32, "bfloat16", False),
+        ((2, 14, 15, 5), 3, 2, 1, 6, "float32", False),
+        ((2, 14, 15, 5), 1, 1, 0, 6, "float32", False),
+        ((2, 14, 15, 5), 1, 2, 0, 6, "float32", False),
+        ((2, 14, 15, 5), 2, 3, 0, 6, "float32", False),
+        ((2, 12, 12, 4), 5, 1, 2, 3, "float32", False),
+        ((1, 21, 20, 3), 7, 2, 3, 4, "float32", False),
+        ((1, 37, 34, 3), 11, 4, 2, 4, "float32", False),
+    ],
+)
+def test_every_form_of_convolution_matches_lax(shape, side, stride, padding, outputs, dtype, is_winograd):
+    rng = np.random.default_rng(0)
+    x, kernel = (jnp.asarray(rng.normal(size=s), dtype) for s in (shape, (side, side, shape[-1], outputs)))
+    assert winograd.pays(x, kernel, stride) == is_winograd
+
+    def native(x, kernel):
+        layout = ("NHWC", "HWIO", "NHWC")
+        return lax.conv_general_dilated(x, kernel, (stride,) * 2, [(padding,) * 2] * 2, dimension_numbers=layout)
+
+    ours = value_and_gradients(lambda x, kernel: conv(x, kernel, stride=stride, padding=padding), x, kernel)
+    for result, expected in zip(ours, value_and_gradients(native, jnp.float32(x), jnp.float32(kernel)), strict=True):
+        np.testing.assert_allclose(result, expected, atol=(1e-5 if dtype == "float32" else 2e-2) * abs(expected).max())
+
+
+def test_convolution_works_under_vmap():
+    rng = np.random.default_rng(0)
+    x, kernel = jnp.float32(rng.normal(size=(2, 2, 16, 16, 32))), jnp.float32(rng.normal(size=(3, 3, 32, 32)))
+    gradient = jax.grad(lambda x: (conv(x, kernel, padding=1) ** 2).mean())
+    np.testing.assert_allclose(jax.vmap(gradient)(x), [gradient(part) for part in x], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("side", "stride", "padding", "round_up"), [(2, 2, 0, False), (3, 2, 0, False), (3, 2, 1, False), (4, 4, 0, True)]
+)
+def test_pooling_matches_pytorch_also_on_ties(side, stride, padding, round_up):
+    x = np.random.default_rng(0).integers(-3, 1, size=(2, 13, 10, 3)).astype(np.float32)
+    y, gradient = value_and_gradients(lambda x: max_pool(x, side, stride=stride, padding=padding, round_up=round_up), x)
+    theirs = torch.tensor(x, requires_grad=True)
+    expected = torch.max_pool2d(theirs.permute(0, 3, 1, 2), side, stride, padding, 1, round_up).permute(0, 2, 3, 1)
+    expected.backward(torch.cos(torch.arange(y.size)).reshape(y.shape))
+    np.testing.assert_array_equal(y, expected.detach())
+    np.testing.assert_allclose(gradient, theirs.grad, atol=1e-5)

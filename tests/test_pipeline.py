@@ -1,0 +1,56 @@
+import numpy as np
+
+from jiqa.data.crops import Crops
+from jiqa.data.dataset import Example
+from jiqa.data.pipeline import batches
+from jiqa.methods.method import Material
+from jiqa.methods.rankiqa import Ranking
+from tests.samples import encoded, photo, write_files
+
+
+def sources(folder, count=2):
+    names = [f"{number}.png" for number in range(count)]
+    write_files(folder, {name: encoded(photo(120, 120, number)) for number, name in enumerate(names)})
+    return [Example(name, folder / name, name) for name in names]
+
+
+def test_each_epoch_visits_every_example_and_a_resumed_stream_continues():
+    def stream(steps):
+        return list(batches(list("abcdef"), 3, lambda chosen, rng: (chosen, rng.random()), seed=3, steps=steps))
+
+    whole = stream(range(6))
+    epochs = [whole[step][0] + whole[step + 1][0] for step in (0, 2, 4)]
+    assert all(sorted(epoch) == list("abcdef") for epoch in epochs)
+    assert epochs[0] != epochs[1]
+    assert len({draw for _, draw in whole}) == 6
+    assert stream(range(3, 6)) == whole[3:]
+
+
+def test_a_batch_has_every_type_and_each_level_its_own_crop(tmp_path):
+    examples = sources(tmp_path)
+    batch = Ranking().draw(Material(examples, [], Crops(32)), examples, np.random.default_rng(0))
+    assert batch["images"].shape == (4, 12, 32, 32, 3)
+    assert sorted(batch["distortion"]) == [0, 1, 2, 3]
+    # Noise is added later, so these are all plain crops, and differ only by their place.
+    assert len({crop.tobytes() for crop in batch["images"][batch["distortion"] == 1][0]}) == 12
+
+
+def test_the_cache_is_bounded_and_changes_no_batch(tmp_path, monkeypatch):
+    examples = sources(tmp_path)
+    roomy = Crops(32)
+    monkeypatch.setenv("JIQA_CACHE_GB", "0.0001")
+    tight = Crops(32)
+    first, second = (
+        Ranking().draw(Material(examples, [], c), examples, np.random.default_rng(0)) for c in (roomy, tight)
+    )
+    np.testing.assert_array_equal(first["images"], second["images"])
+    assert tight._cache.currsize <= 100_000 < roomy._cache.currsize
+
+
+def test_ranking_accuracy_of_a_constant_is_chance_and_of_a_noise_meter_is_right(tmp_path):
+    material = Material([], sources(tmp_path), Crops(64))
+    method = Ranking(held_out_blocks=4)
+    assert set(method.validate(lambda crops: np.zeros(len(crops)), material).values()) == {0.5}
+    smoothness = method.validate(lambda crops: -np.abs(np.diff(crops * 1.0, axis=1)).mean((1, 2, 3)), material)
+    assert smoothness["ranking_accuracy/noise"] > 0.95
+    assert smoothness["ranking_accuracy/blur"] < 0.2
