@@ -25,7 +25,7 @@ def test_a_score_is_the_scaled_mean_over_the_policys_crops(model, scorer):
     assert corners.tolist() == [[50, 100], [25, 14], [0, 128], [77, 42]]  # part of format 1
     crops = np.stack([image[top : top + 48, left : left + 48] for top, left in corners])
     mean = jiqa.models.Shallow().apply(read_model(model).variables, crops).mean()
-    assert scorer(image) == pytest.approx((mean + 5) * 10, abs=1e-3)
+    assert scorer(image) == pytest.approx((float(mean) + 5) * 10, abs=1e-3)
     assert (scorer.higher_is_better, scorer.score_range, scorer.needs_reference) == (True, (0, 100), False)
 
 

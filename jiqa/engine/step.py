@@ -50,7 +50,7 @@ def pad_groups(batch: Batch, devices: int, passes: int = 1) -> Groups:
     return Groups({name: values[np.maximum(order, 0)] for name, values in batch.items()}, order)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Step:
     """One update of `network` by `method`. With `passes` above 1, gradients are accumulated."""
 
