@@ -13,7 +13,7 @@ import jax
 from jiqa.data.threads import core_count
 from jiqa.files import write_json
 
-NAMES = ("train_step",)
+NAMES = ("train_step", "metrics")
 
 
 def machine() -> dict[str, Any]:
@@ -46,7 +46,7 @@ def main() -> None:
             if "ratio" in row:
                 rows.append({"benchmark": name, **row})
                 print(
-                    f"{name:11} {row['case']:10} {row['dtype']:8} {1e3 * row['seconds']:9.1f} ms  "
+                    f"{name:11} {row['case']:16} {row['dtype']:8} {1e3 * row['seconds']:9.1f} ms  "
                     f"{row['ratio']:5.2f} times the speed of {row['peer']}",
                     flush=True,
                 )

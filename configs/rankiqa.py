@@ -58,6 +58,27 @@ def csiq() -> ConfigDict:
     return config
 
 
+def tid2013() -> ConfigDict:
+    """The authors' recipe for TID2013, without its artificial 25th picture."""
+    config = live()
+    config.data = "tid2013"
+    config.split = {"leave_out": ("i25",)}
+    config.rank.method.update(recipe="tid2013", blocks=9, sources_per_block=1)
+    config.rank.optimizer.rate = 1e-4
+    config.finetune.update(steps=10_000, reset=("dense*",))
+    config.finetune.method.label_range = (0.0, 9.0)
+    config.finetune.optimizer.rate = 1e-5
+    return config
+
+
+def live_md() -> ConfigDict:
+    """The multiply-distorted recipe. The paper gives no settings for it, so the rest are those for LIVE."""
+    config = live()
+    config.data = "live_md"
+    config.rank.method.update(recipe="live_md", blocks=6)
+    return config
+
+
 def cpu() -> ConfigDict:
     """Shortened for two cores: a smaller network on smaller crops, and Adam."""
     adam = {"name": "adam", "schedule": {"kind": "cosine", "factor": 0.0, "warmup": 20}}
@@ -108,7 +129,7 @@ def demonstration() -> ConfigDict:
     return config
 
 
-PRESETS = {"live": live, "csiq": csiq, "cpu": cpu}
+PRESETS = {"live": live, "csiq": csiq, "tid2013": tid2013, "live_md": live_md, "cpu": cpu}
 
 
 def get_config(preset: str = "") -> ConfigDict:

@@ -12,6 +12,7 @@ os.environ["XDG_CACHE_HOME"] = os.environ["JIQA_TEST_HOME"]
 os.environ.setdefault("HF_HOME", str(Path.home() / ".cache" / "huggingface"))
 os.environ["TFDS_DATA_DIR"] = str(Path(os.environ["JIQA_TEST_HOME"], "tfds"))
 os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"  # on small arrays, compiling takes most of the time
 
 import hypothesis
 import jax

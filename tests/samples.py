@@ -7,10 +7,10 @@ import numpy as np
 import skimage.data
 from PIL import Image
 
-from jiqa.data.dataset import LabelScale
+from jiqa.data.dataset import LabelScale, TrainingData
 from jiqa.methods.rankiqa import Regression
 from jiqa.models.architecture import Architecture
-from jiqa.scoring.saved_model import CropPolicy, Description, SavedModel, TrainingData, save_model
+from jiqa.scoring.saved_model import CropPolicy, Description, SavedModel, save_model
 
 
 def photo(height=64, width=80, number=0):

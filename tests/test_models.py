@@ -24,7 +24,7 @@ from tests.samples import photo
         (models.ResNet18(1000), 224, 11_689_512),
         (models.ResNet50(1000), 224, 25_557_032),
     ],
-    ids=NETWORKS,
+    ids=lambda value: type(value).__name__,
 )
 def test_parameter_counts(network, crop, count):
     assert sum(math.prod(p.shape) for p in jax.tree.leaves(variable_shapes(network, crop)["params"])) == count
@@ -96,7 +96,7 @@ def test_weights_that_do_not_fit_are_refused(tmp_path, monkeypatch):
         models.load_pretrained(network, shapes, "owner/model")
 
 
-@pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.parametrize("name", torch_networks.NETWORKS)
 def test_the_smallest_stated_crop_works(name):
     network = NETWORKS[name]()
     assert variable_shapes(network, network.smallest_side)["params"]["dense_out"]["bias"].shape == (1,)

@@ -191,6 +191,12 @@ def test_a_scene_is_its_scene_else_its_reference_else_itself(folder):
     assert [example.scene for example in read(folder, content).examples] == ["park", "images/d.png", "images/d.png"]
 
 
+def test_labels_that_look_alike_are_one_and_a_guessed_code_page_is_stated(folder, caplog):
+    dataset = read(folder, "image,scene,mos\na.jpg,Café  1,1\nd.png,CAFÉ\xa01,2".encode("cp1252"))
+    assert {example.scene for example in dataset.examples} == {"café 1"}
+    assert "read as cp1252" in caplog.text
+
+
 def test_thousands_are_settled_by_the_rest_of_the_column():
     assert read_numbers(["1,234.5", "2,000", "3 000", "\u22121e-2"], "", ",") == [1234.5, 2000, 3000, -0.01]
     assert read_numbers(["1.234,5", "2.000", "2,000"], "", ";") == [1234.5, 2000, 2]

@@ -8,6 +8,7 @@ import sys
 import time
 
 import filelock
+import jax
 import numpy as np
 import pytest
 import scipy.stats
@@ -15,6 +16,7 @@ import scipy.stats
 import jiqa
 from jiqa.cli import main
 from jiqa.experiment.config_files import load_config
+from jiqa.experiment.inputs import read_inputs
 from tests import databases
 from tests.samples import encoded, photo, write_files
 
@@ -164,9 +166,21 @@ def test_both_stages_run_on_a_database(tmp_path, tfds_home, jiqa_cli):
     assert (trained_on["label_scale"], trained_on["databases"]) == ({"worst": 0, "best": 100}, ["clive"])
 
 
-def test_sources_leave_out_each_repeats_test_scenes(ratings):
-    from jiqa.experiment.inputs import read_inputs
+def test_the_tid2013_preset_runs_with_accumulation_in_bfloat16(ratings, tmp_path, jiqa_cli):
+    status, out, err = jiqa_cli(
+        *("train", "--config", "rankiqa:tid2013", "--workdir", tmp_path, f"--config.sources={ratings.parent / 'refs'}"),
+        *("--config.network.name=shallow", "--config.network.weights=random", "--config.network.crop=48"),
+        *("--config.data=", "--config.budget=.00004", "--config.rank.method.held_out_blocks=1"),
+        *("--config.precision=bfloat16", "--config.rank.accumulate=2"),
+    )
+    assert status == 0, err
+    assert "9 groups do not divide among 4 device(s) and 2 pass(es); 7 masked" in err
+    assert "chromatic_aberration" in out
+    assert [row["step"] for row in rows(tmp_path)] == [1, 2]
+    assert {weights.dtype.name for weights in jax.tree.leaves(jiqa.load(tmp_path)._variables)} == {"float32"}
 
+
+def test_sources_leave_out_each_repeats_test_scenes(ratings):
     overrides = {"data": str(ratings), "sources": str(ratings.parent / "refs"), "repeats": "3"}
     for sources, data in read_inputs(load_config("rankiqa", overrides).settings, uses_sources=True).repeats:
         used = {source.name for source in [*sources.train, *sources.validation]}

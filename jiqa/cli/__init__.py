@@ -1,6 +1,7 @@
 """The `jiqa` command. Each subcommand imports its work only when it runs, so that --help answers at once."""
 
 import argparse
+import io
 import logging
 import os
 import sys
@@ -9,11 +10,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from jiqa import __version__
-from jiqa.cli import evaluate, prepare, score, train
+from jiqa.cli import distort, evaluate, prepare, score, train
 from jiqa.cli.output import printable
 from jiqa.errors import InputError
 
-_COMMANDS = {"train": train, "score": score, "eval": evaluate, "prepare": prepare}
+_COMMANDS = {"train": train, "score": score, "eval": evaluate, "prepare": prepare, "distort": distort}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -31,6 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     elif options_left:
         parser.error(f"unrecognized arguments: {' '.join(options_left)}")
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a file name must not fail on a narrow locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with _logging_to_stderr():
             status: int = _COMMANDS[options.command].run(options)

@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--model", required=True, metavar="M", help="a model or work directory")
+    parser.add_argument("--model", required=True, metavar="M", help="a metric, or a model or work directory")
     parser.add_argument("--data", required=True, help="a table of ratings, or a database as NAME or NAME:PATH")
     parser.add_argument(
         "--split",

@@ -9,6 +9,10 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
 
 
+def exit_status(*, done: int, failed: int) -> int:
+    return 0 if not failed else 1 if done else 2
+
+
 def correlations(figures: Mapping[str, Any]) -> str:
     """One line, with the 95% intervals where there are any."""
 

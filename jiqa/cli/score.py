@@ -4,76 +4,87 @@ import argparse
 import csv
 import json
 import logging
+import math
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
-from jiqa.cli.output import printable
+from jiqa.cli.output import exit_status, printable
+from jiqa.cli.paths import image_files
 from jiqa.errors import InputError
 
 log = logging.getLogger(__name__)
+Outcomes = Sequence[tuple[str, float | InputError]]  # by model
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("paths", nargs="+", type=Path, metavar="PATH", help="an image, or a folder to search")
     parser.add_argument(
-        "--model", action="append", required=True, metavar="M", help="a model or work directory; may be repeated"
+        "--model",
+        action="append",
+        required=True,
+        metavar="M",
+        help="a metric, or a model or work directory; may be repeated",
     )
-    parser.add_argument("--format", choices=["table", "csv", "jsonl"], default="table")
+    parser.add_argument(
+        "--ref", type=Path, metavar="FILE_OR_FOLDER", help="one original, or a folder of them under the same names"
+    )
+    parser.add_argument("--format", choices=_PRINTERS, default="table")
 
 
 def run(options: argparse.Namespace) -> int:
+    from jiqa.data.references import References
     from jiqa.engine.devices import keep_compilations
-    from jiqa.files import spreadsheet_text
     from jiqa.scoring.loading import load
     from jiqa.scoring.scorer import describe_scale, score_each
 
     keep_compilations()
     scorers = [load(model) for model in options.model]
-    files, failed = _files(options.paths)
-    table = csv.writer(sys.stdout, lineterminator="\n")
+    if not options.ref and (comparing := [scorer.name for scorer in scorers if scorer.needs_reference]):
+        raise InputError(f"{comparing[0]} compares images with their originals. Name those with --ref.")
+    references = References(options.ref) if options.ref else None
+    files, failed = image_files(options.paths)
+    pairs = [(file, references and references.of(file, folder)) for file, folder in files]
     if options.format == "csv":
-        table.writerow(["path", "model", "score", "error"])
+        print("path,model,score,error")
     elif options.format == "table":
         for scorer in scorers:
             log.info("%s: %s", printable(scorer.name), describe_scale(scorer))
 
     done = 0
-    streams = [score_each(scorer, ((file, None) for file in files)) for scorer in scorers]
-    for file, *outcomes in zip(files, *streams, strict=True):
+    for (file, _), *outcomes in zip(pairs, *(score_each(scorer, pairs) for scorer in scorers), strict=True):
         errors = [str(outcome) for outcome in outcomes if isinstance(outcome, InputError)]
         failed, done = failed + len(errors), done + len(outcomes) - len(errors)
         for error in dict.fromkeys(errors):
             log.error("jiqa: %s", printable(error))
-        if options.format == "table":
-            if len(errors) < len(outcomes):
-                cells = (f"{'-':>9}" if isinstance(outcome, InputError) else f"{outcome:9.4f}" for outcome in outcomes)
-                print(*cells, printable(str(file)), sep="  ", flush=True)
-            continue
-        for scorer, outcome in zip(scorers, outcomes, strict=True):
-            row = {"path": str(file), "model": scorer.name, **_result(outcome)}
-            if options.format == "jsonl":
-                print(json.dumps(row), flush=True)
-            else:
-                path, model, error = (
-                    spreadsheet_text(printable(str(row.get(key, "")))) for key in ("path", "model", "error")
-                )
-                table.writerow([path, model, row.get("score", ""), error])
-    return 0 if not failed else 1 if done else 2
+        _PRINTERS[options.format](str(file), list(zip(options.model, outcomes, strict=True)))
+        sys.stdout.flush()
+    return exit_status(done=done, failed=failed)
 
 
-def _result(outcome: float | InputError) -> dict[str, float | str]:
-    return {"error": str(outcome)} if isinstance(outcome, InputError) else {"score": outcome}
+def _print_table(path: str, outcomes: Outcomes) -> None:
+    cells = ["-" if isinstance(outcome, InputError) else f"{outcome:.4f}" for _, outcome in outcomes]
+    if set(cells) != {"-"}:
+        print(*(cell.rjust(9) for cell in cells), printable(path), sep="  ")
 
 
-def _files(paths: list[Path]) -> tuple[list[Path], int]:
-    """The images that the paths name, and how many folders gave none."""
-    from jiqa.data.images import find_images
+def _print_csv(path: str, outcomes: Outcomes) -> None:
+    from jiqa.files import spreadsheet_text
 
-    files, failed = [], 0
-    for path in paths:
-        found = list(find_images(path)) if path.is_dir() else [path]
-        if not found:
-            log.error("jiqa: %s holds no image files. Check the path.", printable(str(path)))
-            failed += 1
-        files += found
-    return files, failed
+    def text(value: object) -> str:
+        return spreadsheet_text(printable(str(value)))
+
+    for model, outcome in outcomes:
+        result = ["", text(outcome)] if isinstance(outcome, InputError) else [outcome, ""]
+        csv.writer(sys.stdout, lineterminator="\n").writerow([text(path), text(model), *result])
+
+
+def _print_jsonl(path: str, outcomes: Outcomes) -> None:
+    for model, outcome in outcomes:
+        result = {"error": str(outcome)} if isinstance(outcome, InputError) else {"score": outcome}
+        line = json.dumps({"path": path, "model": model, **result})
+        # JSON has no word for infinity, but parsers read this number as it.
+        print(line.removesuffix("Infinity}") + "1e999}" if outcome == math.inf else line)
+
+
+_PRINTERS = {"table": _print_table, "csv": _print_csv, "jsonl": _print_jsonl}

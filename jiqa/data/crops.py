@@ -3,15 +3,18 @@
 import os
 import threading
 import zlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import cachetools
+import jax
 import numpy as np
 import psutil
+from tqdm import tqdm
 
 from jiqa.data.dataset import Example
 from jiqa.data.images import load_image
+from jiqa.data.threads import map_ahead
 from jiqa.distortions import Distortion
 
 SOURCE_SIDE = 1024  # a larger source gives its centre: a codec would take seconds on each level of it
@@ -26,6 +29,7 @@ class Crops:
         capacity = float(gigabytes) * 1e9 if gigabytes else psutil.virtual_memory().total / 4
         self._cache: cachetools.LRUCache[Hashable, Any] = cachetools.LRUCache(capacity, lambda image: image.nbytes)
         self._lock = threading.Lock()
+        self._features: dict[Hashable, Any] = {}
 
     def of(self, example: Example, rng: np.random.Generator) -> np.ndarray:
         return self._cut(self._cached(example.image, lambda: load_image(example.image)), rng)
@@ -39,6 +43,15 @@ class Crops:
         seed = [zlib.crc32(f"{source.name} {distortion.name}".encode(errors="replace")), level]
         key = (source.image, distortion, level)
         return self._cut(self._cached(key, lambda: distortion(image, np.random.default_rng(seed), level)), rng)
+
+    def measure(self, examples: Sequence[Example], features: Callable[[np.ndarray], Any]) -> list[Any]:
+        """The features of each whole image. They are small, and are kept for the next repeat."""
+        missing = [example.image for example in examples if (example.image, features) not in self._features]
+        for file, pixels in zip(
+            tqdm(missing, "Features", leave=False, disable=None), map_ahead(load_image, missing), strict=True
+        ):
+            self._features[file, features] = jax.device_get(features(pixels))
+        return [self._features[example.image, features] for example in examples]
 
     def _centre(self, image: np.ndarray) -> np.ndarray:
         side = max(SOURCE_SIDE, self.side)

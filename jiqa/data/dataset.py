@@ -34,6 +34,15 @@ class LabelScale(Record, frozen=True):
         return self.worst + quality * (self.best - self.worst)
 
 
+class TrainingData(Record, frozen=True):
+    """What a model has seen."""
+
+    names: tuple[str, ...] = ()
+    databases: tuple[str, ...] = ()
+    label_scale: LabelScale | None = None  # the human scores that 0 and 100 stand for
+    image_hashes: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True)
 class Dataset:
     name: str

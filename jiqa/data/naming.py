@@ -61,7 +61,9 @@ def open_scored(spelling: str, table: TableOptions) -> Dataset:
 def open_sources(spelling: str) -> Dataset:
     """Undistorted photographs: of rated data, its references where it has them."""
     dataset = open_data(spelling, TableOptions())
-    references = {e.reference: Example(str(e.reference), e.reference, e.scene) for e in dataset.examples if e.reference}
+    references = {
+        e.reference: Example(Path(str(e.reference)).name, e.reference, e.scene) for e in dataset.examples if e.reference
+    }
     return replace(dataset, examples=list(references.values()) or dataset.examples)
 
 

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm
@@ -64,6 +65,6 @@ def join_copies(dataset: Dataset, hashes: Hashes) -> Dataset:
     renamed = {}
     for example in sorted(dataset.examples, key=lambda example: example.scene):
         origin = example.reference or example.image
-        if str(origin).replace("\\", "/").endswith(example.scene):
+        if Path(example.scene).name == Path(str(origin)).name:  # a scene that the user named stays as it is
             renamed[example.scene] = scenes.setdefault(hashes[origin], example.scene)
     return replace(dataset, examples=[replace(e, scene=renamed.get(e.scene, e.scene)) for e in dataset.examples])

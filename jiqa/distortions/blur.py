@@ -1,10 +1,8 @@
 """Gaussian blur."""
 
-import jax.scipy.fft
 import numpy as np
-import scipy.fft
 
-from jiqa.distortions.distortion import Pixels, Randomness
+from jiqa.distortions.distortion import Pixels, Randomness, fft_module
 
 
 def gaussian(pixels: Pixels, side: int, sigma: float) -> Pixels:
@@ -18,7 +16,7 @@ def gaussian(pixels: Pixels, side: int, sigma: float) -> Pixels:
         (np.cos(np.pi / size * np.outer(np.arange(size), offsets)) @ taps / taps.sum()).astype(np.float32)
         for size in pixels.shape[:2]
     )
-    fft = scipy.fft if isinstance(pixels, np.ndarray) else jax.scipy.fft
+    fft = fft_module(pixels)
     spectrum = fft.dctn(pixels, axes=(0, 1), norm="ortho")
     return fft.idctn(spectrum * np.outer(rows, columns)[..., None], axes=(0, 1), norm="ortho")
 

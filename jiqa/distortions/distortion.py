@@ -11,7 +11,9 @@ from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.fft
 import numpy as np
+import scipy.fft
 
 Pixels: TypeAlias = Any  # float32 [height, width, 3] in 0-255, of NumPy or of JAX
 Randomness: TypeAlias = np.random.Generator | jax.Array
@@ -64,3 +66,22 @@ def normal(key: Randomness, shape: tuple[int, ...]) -> Pixels:
     if isinstance(key, np.random.Generator):
         return key.standard_normal(shape, np.float32)
     return jax.random.normal(key, shape, jnp.float32)
+
+
+def uniform(key: Randomness, shape: tuple[int, ...]) -> Pixels:
+    if isinstance(key, np.random.Generator):
+        return key.random(shape, np.float32)
+    return jax.random.uniform(key, shape, jnp.float32)
+
+
+def array_module(pixels: Pixels) -> Any:
+    return np if isinstance(pixels, np.ndarray) else jnp
+
+
+def fft_module(pixels: Pixels) -> Any:
+    return scipy.fft if isinstance(pixels, np.ndarray) else jax.scipy.fft
+
+
+def transform(pixels: Pixels, matrix: np.ndarray) -> Pixels:
+    """A change of colour space, without a matrix product, whose precision accelerators would lower."""
+    return sum(pixels[..., i, None] * column[None, None] for i, column in enumerate(matrix.T.astype(np.float32)))

@@ -1,14 +1,59 @@
-"""The distortions that RankIQA trains on, at its published strengths."""
+"""The distortions that RankIQA trains on, at its published strengths. docs/distortions.md lists the departures."""
 
-from jiqa.distortions import codecs, noise
+from dataclasses import replace
+from functools import partial
+
+from jiqa.distortions import blocks, codecs, colour, noise
 from jiqa.distortions.blur import blur
-from jiqa.distortions.distortion import Distortion
+from jiqa.distortions.distortion import Distortion, Operation, Pixels, Randomness, to_whole_values
 
-_WATERLOO = (
-    Distortion("blur", blur, (7, 15, 39, 91, 199), "spatial"),
-    Distortion("noise", noise.white_noise, tuple(2.0**e for e in (-10, -7.5, -5.5, -3.5, 0)), "pointwise"),
-    Distortion("jpeg", codecs.jpeg, (43, 12, 7, 4, 0), "host"),
-    Distortion("jpeg2000", codecs.jpeg2000, (0.46, 0.16, 0.07, 0.04, 0.02), "host"),
+_BLUR = Distortion("blur", blur, (7, 15, 39, 91, 199), "spatial")
+_NOISE = Distortion("noise", noise.white_noise, tuple(2.0**e for e in (-10, -7.5, -5.5, -3.5, 0)), "pointwise")
+_JPEG = Distortion("jpeg", codecs.jpeg, (43, 12, 7, 4, 0), "host")
+_JPEG2000 = Distortion("jpeg2000", codecs.jpeg2000, (0.46, 0.16, 0.07, 0.04, 0.02), "host")
+
+_VARIANCES = (0.001, 0.005, 0.01, 0.05)
+_TID2013 = (
+    replace(_NOISE, strengths=_VARIANCES),
+    Distortion("colour_noise", noise.colour_noise, (0.0140, 0.0198, 0.0343, 0.0524), "pointwise"),
+    Distortion("high_frequency_noise", noise.high_frequency_noise, _VARIANCES, "spatial"),
+    Distortion("impulse_noise", noise.impulse_noise, (0.005, 0.01, 0.05, 0.1), "pointwise"),
+    Distortion("quantization", colour.quantization, (9, 7, 5, 3), "spatial"),
+    replace(_BLUR, strengths=_BLUR.strengths[:4]),
+    Distortion("denoising", noise.denoising, _VARIANCES, "spatial"),
+    replace(_JPEG, strengths=_JPEG.strengths[:4]),
+    replace(_JPEG2000, strengths=_JPEG2000.strengths[:4]),
+    Distortion("pattern_noise", blocks.pattern_noise, (30, 70, 150, 300), "spatial"),
+    Distortion("blocks", blocks.painted_blocks, ((2, -255), (4, 50), (8, 30), (16, 0)), "spatial"),
+    Distortion("mean_shift_up", colour.mean_shift, (15, 30, 45, 60), "pointwise"),
+    Distortion("mean_shift_down", colour.mean_shift, (-15, -30, -45, -60), "pointwise"),
+    Distortion("contrast_up", colour.contrast, (1.2, 1.4, 1.6, 1.8), "pointwise"),
+    Distortion("contrast_down", colour.contrast, (0.85, 0.7, 0.55, 0.4), "pointwise"),
+    Distortion("saturation", colour.saturation, (0.4, 0.0, -0.4, -0.8), "pointwise"),
+    Distortion("multiplicative_noise", noise.multiplicative_noise, (0.05, 0.09, 0.13, 0.2), "pointwise"),
+    Distortion("dither", colour.dither, (64, 32, 16, 8), "host"),
+    Distortion("chromatic_aberration", colour.chromatic_aberration, (2, 6, 10, 14), "spatial"),
 )
 
-RECIPES: dict[str, tuple[Distortion, ...]] = {"waterloo": _WATERLOO}
+
+def _after_blur(side: int, operation: Operation, pixels: Pixels, key: Randomness, strength: float) -> Pixels:
+    return operation(to_whole_values(blur(pixels, key, side)), key, strength)
+
+
+# Only images with the same blur are in a known order, so each blur heads its own group.
+_MULTIPLE = tuple(
+    Distortion(
+        f"blur{level}_{second.name}",
+        partial(_after_blur, side, second.operation),
+        second.strengths[:3],
+        "host" if second.kind == "host" else "spatial",
+    )
+    for second in (_JPEG, _NOISE)
+    for level, side in enumerate(_BLUR.strengths[:3], start=1)
+)
+
+RECIPES: dict[str, tuple[Distortion, ...]] = {
+    "waterloo": (_BLUR, _NOISE, _JPEG, _JPEG2000),
+    "tid2013": _TID2013,
+    "live_md": _MULTIPLE,
+}

@@ -22,7 +22,7 @@ from jiqa.engine.optimizer import learning_rate
 from jiqa.engine.predict import predictor
 from jiqa.engine.stage import Stage
 from jiqa.engine.step import State, Step, pad_groups, sharded
-from jiqa.engine.weights import variable_shapes
+from jiqa.engine.weights import starting_variables, variable_shapes
 from jiqa.errors import InputError
 from jiqa.methods.method import Material, Method, Variables
 
@@ -49,14 +49,16 @@ class StageRun:
     def _step(self) -> Step:
         return Step(self.stage.method, self.network, self.stage.optimizer, self.stage.steps, self.stage.accumulate)
 
-    def finish(self, start: Callable[[], Variables]) -> tuple[Variables, dict[str, Any]]:
-        """The trained variables, on the host, and the last row of the log. `start` is called unless it resumes."""
+    def finish(self, given: Variables) -> tuple[Variables, dict[str, Any]]:
+        """The trained variables, on the host, and the last row of the log. It starts from `given`, or resumes."""
         everywhere = NamedSharding(self.mesh, PartitionSpec())
         shapes = jax.eval_shape(self._step.start, variable_shapes(self.network, self.material.crops.side))
         with Checkpoints(self.workdir / "checkpoints" / f"{self.name}-{self.repeat}") as checkpoints:
             state = checkpoints.restore(jax.tree.map(lambda shape: shape.update(sharding=everywhere), shapes))
             if state is None:
-                state = jax.jit(self._step.start, out_shardings=everywhere)(start())
+                key = jax.random.fold_in(jax.random.key(self.seed), 0)  # the steps fold in 1 and up
+                variables = starting_variables(self.network, self.material.crops.side, key, given, self.stage.reset)
+                state = jax.jit(self._step.start, out_shardings=everywhere)(variables)
             else:
                 log.info("%s: resuming after step %d of %d", self.name, state.step, self.stage.steps)
             with closing(MetricsLog(self.workdir, self.name, self.repeat, int(state.step))) as metrics:

@@ -1,11 +1,11 @@
 """One stage of training, as a config states it."""
 
-from typing import Generic, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
 from msgspec.structs import replace
 
 from jiqa.engine.optimizer import Optimizer
-from jiqa.methods.method import Method
+from jiqa.methods.method import FittedMethod, Method
 from jiqa.records import Count, Record
 
 AnyMethod = TypeVar("AnyMethod", bound=Method, covariant=True)
@@ -30,3 +30,15 @@ class Stage(Record, Generic[AnyMethod], frozen=True):
         schedule = self.optimizer.schedule
         schedule = replace(schedule, every=scaled(schedule.every), warmup=round(schedule.warmup * budget))
         return replace(self, steps=scaled(self.steps), optimizer=replace(self.optimizer, schedule=schedule))
+
+
+class FitStage(Record, Generic[AnyMethod], frozen=True):
+    """The stage of a `FittedMethod`, which has no length."""
+
+    method: AnyMethod
+
+    def on_budget(self, budget: float) -> "FitStage[AnyMethod]":
+        return self
+
+
+AnyStage: TypeAlias = Stage[Method] | FitStage[FittedMethod]

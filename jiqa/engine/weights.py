@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
+import flax.errors
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,14 @@ def _initialise(network: nn.Module, crop: int, key: Array) -> Variables:
 
 def variable_shapes(network: nn.Module, crop: int) -> Variables:
     return jax.eval_shape(lambda: _initialise(network, crop, jax.random.key(0)))
+
+
+def fits(variables: Variables, network: nn.Module, crop: int) -> bool:
+    try:
+        jax.eval_shape(network.apply, variables, jax.ShapeDtypeStruct((1, crop, crop, 3), jnp.uint8))
+    except flax.errors.FlaxError:
+        return False
+    return True
 
 
 def starting_variables(network: nn.Module, crop: int, key: Array, given: Variables, reset: Sequence[str]) -> Variables:

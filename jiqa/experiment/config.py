@@ -8,12 +8,12 @@ import msgspec
 
 from jiqa.data.splits import SplitRule
 from jiqa.data.tables.options import TableOptions
-from jiqa.engine.stage import Stage
+from jiqa.engine.stage import AnyStage, FitStage, Stage
 from jiqa.errors import InputError, choices
 from jiqa.evaluation.pooling import Pooling
 from jiqa.experiment.protocols import PROTOCOLS
 from jiqa.methods import all_methods
-from jiqa.methods.method import Method
+from jiqa.methods.method import FittedMethod
 from jiqa.models.architecture import Architecture
 from jiqa.records import Count, Natural, Positive, Record, Share
 from jiqa.scoring.saved_model import CropPolicy
@@ -44,7 +44,7 @@ class Settings(Record, frozen=True):
 
 class Config(NamedTuple):
     settings: Settings
-    sections: dict[str, Stage[Method]]  # every stage that it describes; `settings.stages` says which run
+    sections: dict[str, AnyStage]  # every stage that it describes; `settings.stages` says which run
 
     def as_plain_values(self) -> dict[str, Any]:
         return dict(
@@ -80,12 +80,13 @@ def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     return {**base, **changes, **both}
 
 
-def _stage(name: str, section: dict[str, Any]) -> Stage[Method]:
+def _stage(name: str, section: dict[str, Any]) -> AnyStage:
     methods = all_methods()
     tag = section["method"].get("name") if isinstance(section["method"], dict) else None
     if tag not in methods:
         raise InputError(f"config.{name}.method.name: there is no method '{tag}'. {choices(str(tag), methods)}")
-    stage: Stage[Method] = _convert(section, Stage[methods[tag]], f"config.{name}")  # type: ignore[valid-type]
+    kind: Any = FitStage if issubclass(methods[tag], FittedMethod) else Stage
+    stage: AnyStage = _convert(section, kind[methods[tag]], f"config.{name}")
     return stage
 
 

@@ -7,16 +7,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
 import msgspec
 
 from jiqa.data.crops import Crops
-from jiqa.data.dataset import Dataset
+from jiqa.data.dataset import Dataset, TrainingData
 from jiqa.data.splits import Split
 from jiqa.engine.devices import compute_dtype, device_mesh
+from jiqa.engine.fitting import FitRun
 from jiqa.engine.loop import StageRun
-from jiqa.engine.stage import Stage
-from jiqa.engine.weights import starting_variables
+from jiqa.engine.stage import AnyStage, FitStage
 from jiqa.errors import InputError
 from jiqa.evaluation.pooling import pool
 from jiqa.experiment import workdir as workdirs
@@ -27,7 +26,7 @@ from jiqa.experiment.testing import Evaluation, evaluate, write_predictions
 from jiqa.files import write_json
 from jiqa.methods.method import Material, Method, Variables
 from jiqa.scoring.learned import LearnedScorer
-from jiqa.scoring.saved_model import Description, SavedModel, TrainingData, save_model
+from jiqa.scoring.saved_model import Description, SavedModel, save_model
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +65,7 @@ def run_experiment(config: Config, workdir: Path) -> dict[str, Any]:
     return results
 
 
-def _stages_to_run(config: Config) -> dict[str, Stage[Method]]:
+def _stages_to_run(config: Config) -> dict[str, AnyStage]:
     """Without human scores, the stages that need them are left out."""
     settings = config.settings
     stages = {name: config.sections[name].on_budget(settings.budget) for name in settings.stages}
@@ -94,7 +93,7 @@ def _listed(splits: dict[str, Split]) -> dict[str, Any]:
 @dataclass
 class _Trainer:
     settings: Settings
-    stages: dict[str, Stage[Method]]
+    stages: dict[str, AnyStage]
     inputs: Inputs
     start: Start
     workdir: Path
@@ -112,9 +111,7 @@ class _Trainer:
             if shared and name in self._shared:
                 variables = self._shared[name]
             else:
-                key = jax.random.fold_in(jax.random.key(run.seed), 0)  # the steps fold in 1 and up
-                start = partial(starting_variables, run.network, self.crops.side, key, variables, stage.reset)
-                variables, last_row = run.finish(start)
+                variables, last_row = run.finish(variables)
                 self.last_rows.setdefault(name, last_row)
             if shared:
                 self._shared[name] = variables
@@ -123,7 +120,8 @@ class _Trainer:
         architecture = msgspec.structs.replace(
             self.start.architecture, weights=_shareable(self.start.architecture.weights)
         )
-        return SavedModel(Description(stage.method, architecture, self.settings.policy, scale, seen), variables)
+        policy = None if isinstance(stage, FitStage) else self.settings.policy
+        return SavedModel(Description(stage.method, architecture, policy, scale, seen), variables)
 
     def _material(self, method: Method, repeat: int) -> tuple[Dataset, Material]:
         on_sources = method.learns_from == "sources"
@@ -133,10 +131,12 @@ class _Trainer:
         labels = None if on_sources else dataset.label_scale(split.train)
         return dataset, Material(split.train, split.validation, self.crops, labels)
 
-    def _stage_run(self, name: str, repeat: int, material: Material) -> StageRun:
+    def _stage_run(self, name: str, repeat: int, material: Material) -> StageRun | FitRun:
         stage = self.stages[name]
         seed = int(hashlib.sha256(f"{self.settings.seed} {name} {repeat}".encode()).hexdigest()[:7], 16)
         network = stage.method.network(self.start.architecture, compute_dtype(self.settings.precision))
+        if isinstance(stage, FitStage):
+            return FitRun(name, repeat, stage.method, network, material, self.workdir)
         return StageRun(name, repeat, stage, network, material, seed, device_mesh(), self.workdir)
 
     def _also_seen(self, seen: TrainingData, dataset: Dataset, material: Material) -> TrainingData:

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from msgspec.structs import replace
 
-from jiqa.engine.stage import Stage
-from jiqa.engine.weights import variable_shapes
+from jiqa.data.dataset import TrainingData
+from jiqa.engine.stage import AnyStage, Stage
+from jiqa.engine.weights import fits, variable_shapes
 from jiqa.errors import InputError
 from jiqa.experiment.config import Settings
 from jiqa.methods.method import Method, Variables
 from jiqa.models.architecture import RANDOM_WEIGHTS, Architecture
 from jiqa.models.pretrained import load_pretrained
-from jiqa.scoring.saved_model import TrainingData, read_model, same_shapes
+from jiqa.scoring.saved_model import read_model
 
 
 class Start(NamedTuple):
@@ -23,16 +24,16 @@ class Start(NamedTuple):
     seen: TrainingData = TrainingData()
 
 
-def read_start(settings: Settings, stages: dict[str, Stage[Method]]) -> Start:
+def read_start(settings: Settings, stages: dict[str, AnyStage]) -> Start:
     architecture = settings.network
     for name, stage in stages.items():
-        _check_patterns(name, stage, architecture)
+        if isinstance(stage, Stage):
+            _check_patterns(name, stage, architecture)
     network = next(iter(stages.values())).method.network(architecture, jnp.float32)
-    shapes = variable_shapes(network, architecture.crop)
     if settings.init:
         model = read_model(Path(settings.init).expanduser())
         theirs = model.description.architecture
-        if theirs.name != architecture.name or not same_shapes(model.variables, shapes):
+        if theirs.name != architecture.name or not fits(model.variables, network, architecture.crop):
             raise InputError(
                 f"config.init: {settings.init} is {theirs.name} on crops of {theirs.crop}, which does not fit this "
                 f"config. Add --config.network.name={theirs.name} --config.network.crop={theirs.crop}."
@@ -43,6 +44,7 @@ def read_start(settings: Settings, stages: dict[str, Stage[Method]]) -> Start:
         return Start(architecture, {})
     if not architecture.weights:
         raise InputError(f"config.network.weights is empty. Give a hub name, a file, or '{RANDOM_WEIGHTS}'.")
+    shapes = variable_shapes(network, architecture.crop)
     return Start(architecture, load_pretrained(network, shapes, architecture.weights))  # type: ignore[arg-type]
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jiqa.data.crops import Crops
 from jiqa.data.dataset import Example, LabelScale
+from jiqa.errors import InputError
 from jiqa.models.architecture import Architecture
 from jiqa.records import Record
 
@@ -42,7 +43,9 @@ class Method(Record, frozen=True, tag_field="name"):
     learns_from: ClassVar[Literal["sources", "data"]]
 
     def network(self, architecture: Architecture, dtype: DTypeLike) -> nn.Module:
-        return architecture.build(dtype=dtype)
+        if (network := architecture.build(dtype=dtype)).takes_whole_images:
+            raise InputError(f"config.network.name: {architecture.name} has its own config, and no other can train it.")
+        return network
 
     def examples_per_step(self) -> int:
         raise NotImplementedError
@@ -63,6 +66,21 @@ class Method(Record, frozen=True, tag_field="name"):
         """Figures for the log, from the held-out examples."""
         raise NotImplementedError
 
-    def score_scale(self, predict: Predict, material: Material) -> LabelScale:
-        """The values of `score` that a saved model reports as 0 and 100."""
+    def score_scale(self, predict: Predict, material: Material) -> LabelScale | None:
+        """The values of `score` that a saved model reports as 0 and 100; None for a distance that is left as it is."""
+        raise NotImplementedError
+
+
+class FittedMethod(Method, frozen=True):
+    """A method that is fitted in one go on whole images, with no steps and no optimiser."""
+
+    network_name: ClassVar[str]
+
+    def network(self, architecture: Architecture, dtype: DTypeLike) -> nn.Module:
+        if architecture.name != self.network_name:
+            raise InputError(f"config.network.name must be '{self.network_name}' for this method.")
+        return architecture.build()
+
+    def fit(self, material: Material) -> tuple[Variables, dict[str, float]]:
+        """The network's variables, and figures for the log."""
         raise NotImplementedError

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from jiqa.errors import choices
+from jiqa.models.classical import Brisque, Niqe
 from jiqa.models.network import IMAGENET_MEAN, IMAGENET_STD, Network
 from jiqa.models.plain import VGG16, AlexNet, Shallow
 from jiqa.models.resnet import ResNet18, ResNet50
@@ -17,6 +18,8 @@ NETWORKS: dict[str, type[Network]] = {
     "vgg16": VGG16,
     "resnet18": ResNet18,
     "resnet50": ResNet50,
+    "brisque": Brisque,
+    "niqe": Niqe,
 }
 RANDOM_WEIGHTS = "random"
 

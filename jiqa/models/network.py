@@ -31,6 +31,7 @@ class Network(nn.Module):
     std: tuple[float, float, float] = IMAGENET_STD
 
     smallest_side: ClassVar[int] = 1
+    takes_whole_images: ClassVar[bool] = False  # and is fitted, not trained on crops
 
     def features(self, x: Array, training: Training | None) -> Array:
         """Normalised images to `[batch, width]`."""

@@ -1,9 +1,11 @@
 """Keeps XLA's CPU backend from fusing a copy with its neighbours."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
@@ -18,3 +20,7 @@ def unfused(function: Callable[..., Result], *arrays: Array) -> Result:
     """
     with set_xla_metadata(inlineable="false"):
         return jax.jit(function)(*arrays)
+
+
+def unfused_on_cpu(function: Callable[..., Result], *arrays: Array) -> Result:
+    return lax.platform_dependent(*arrays, cpu=partial(unfused, function), default=function)

@@ -6,16 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic, Literal
 
-import jax
 import jax.numpy as jnp
 import msgspec
 import numpy as np
 import safetensors.numpy
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from jiqa.data.dataset import LabelScale
+from jiqa.data.dataset import LabelScale, TrainingData
 from jiqa.engine.stage import AnyMethod
-from jiqa.engine.weights import variable_shapes
+from jiqa.engine.weights import fits
 from jiqa.errors import InputError
 from jiqa.files import write_json, write_whole
 from jiqa.methods import all_methods
@@ -40,18 +39,11 @@ class CropPolicy(Record, frozen=True):
         return (fractions * [height - side + 1, width - side + 1]).astype(int)
 
 
-class TrainingData(Record, frozen=True):
-    names: tuple[str, ...] = ()
-    databases: tuple[str, ...] = ()
-    label_scale: LabelScale | None = None  # the human scores that 0 and 100 stand for
-    image_hashes: tuple[str, ...] = ()
-
-
 class Description(Record, Generic[AnyMethod], frozen=True):
     method: AnyMethod
     architecture: Architecture
-    policy: CropPolicy
-    scale: LabelScale  # the method's scores that are reported as 0 and 100
+    policy: CropPolicy | None  # None: the network takes the whole image
+    scale: LabelScale | None  # the method's scores that are reported as 0 and 100; None for a distance
     training_data: TrainingData
 
 
@@ -94,13 +86,9 @@ def read_model(path: Path) -> SavedModel:
         raise InputError(f"{folder / _WEIGHTS} is missing, damaged or from another model. Copy the model again.")
     variables = unflatten_dict(safetensors.numpy.load(weights), sep="/")
     network = description.method.network(description.architecture, jnp.float32)
-    if not same_shapes(variables, variable_shapes(network, description.architecture.crop)):
+    if not fits(variables, network, description.architecture.crop):
         raise InputError(f"{folder / _DESCRIPTION} does not describe the weights beside it. Copy the model again.")
     return SavedModel(description, variables)
-
-
-def same_shapes(variables: Variables, others: Variables) -> bool:
-    return bool(jax.tree.map(lambda x: x.shape, variables) == jax.tree.map(lambda x: x.shape, others))
 
 
 def _model_folder(path: Path) -> Path:

@@ -1,5 +1,6 @@
 """What every model and metric offers."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jiqa.data.dataset import TrainingData
 from jiqa.data.threads import map_ahead
 from jiqa.errors import InputError
 from jiqa.scoring.inputs import is_file, name_of, to_pixels, unbatch
-from jiqa.scoring.saved_model import TrainingData
 
 
 class Scorer(ABC):
@@ -64,20 +65,28 @@ class Scorer(ABC):
 
 def describe_scale(scorer: Scorer) -> str:
     low, high = scorer.score_range
-    return f"{low:g} to {high:g}, {'higher' if scorer.higher_is_better else 'lower'} is better"
+    span = f"{low:g} and up" if high == math.inf else f"{low:g} to {high:g}"
+    return f"{span}, {'higher' if scorer.higher_is_better else 'lower'} is better"
 
 
 def score_each(scorer: Scorer, pairs: Iterable[tuple[Any, Any]]) -> Iterator[float | InputError]:
     """Each (image, reference)'s score or what is wrong with it, in order, decoding ahead on other threads."""
 
-    def read(pair: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray | None] | InputError:
+    def read(pair: tuple[Any, Any]) -> tuple[str, np.ndarray, np.ndarray | None] | InputError:
         try:
-            return _checked_pair(scorer, *pair)
+            return name_of(pair[0]), *_checked_pair(scorer, *pair)
         except InputError as error:
             return error
 
-    for pixels in map_ahead(read, pairs):
-        yield pixels if isinstance(pixels, InputError) else scorer._score(*pixels)
+    for outcome in map_ahead(read, pairs):
+        if isinstance(outcome, InputError):
+            yield outcome
+        elif math.isnan(score := scorer._score(*outcome[1:])):
+            yield InputError(
+                f"{outcome[0]}: {scorer.name} has no value for an image without texture. Use another model."
+            )
+        else:
+            yield score
 
 
 def _checked_pair(scorer: Scorer, image: Any, reference: Any) -> tuple[np.ndarray, np.ndarray | None]:
@@ -90,6 +99,8 @@ def _checked_pair(scorer: Scorer, image: Any, reference: Any) -> tuple[np.ndarra
         )
     if not scorer.needs_reference:
         return pixels, None
+    if isinstance(reference, InputError):  # the search for it failed
+        raise reference
     if reference is None:
         raise InputError(f"{name_of(image)}: {scorer.name} needs its reference, the undistorted original.")
     original = to_pixels(reference)

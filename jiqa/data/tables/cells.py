@@ -43,6 +43,7 @@ class Grid(NamedTuple):
 
     rows: list[Row]
     delimiter: str
+    guessed_encoding: str = ""
 
 
 def readings(path: Path, options: TableOptions) -> Iterator[Grid]:
@@ -55,8 +56,8 @@ def readings(path: Path, options: TableOptions) -> Iterator[Grid]:
     if data.startswith(b"PK\x03\x04"):
         yield Grid(_workbook_rows(path, data, options.sheet), "")
         return
-    for text in _decodings(path, data, options.encoding):
-        yield _text_grid(path, text)
+    for text, guess in _decodings(path, data, options.encoding):
+        yield _text_grid(path, text)._replace(guessed_encoding=guess)
 
 
 def _row(number: int, cells: list[str]) -> Row:
@@ -66,7 +67,8 @@ def _row(number: int, cells: list[str]) -> Row:
     return Row(number, cells)
 
 
-def _decodings(path: Path, data: bytes, named: str) -> Iterator[str]:
+def _decodings(path: Path, data: bytes, named: str) -> Iterator[tuple[str, str]]:
+    """Each text, with its code page where that is a guess."""
     encoding = named or next((name for mark, name in _MARKS.items() if data.startswith(mark)), "")
     if not encoding and data[:400].count(0) > len(data[:400]) // 8:  # UTF-16 without its mark
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
@@ -78,11 +80,11 @@ def _decodings(path: Path, data: bytes, named: str) -> Iterator[str]:
                 f"{path} cannot be read as {encoding} ({error}). Save it as UTF-8, or set {option('encoding')}."
             ) from error
     else:
-        yield text
+        yield text, ""
         return
     for page in _CODE_PAGES:
         with contextlib.suppress(UnicodeError):
-            yield data.removeprefix(codecs.BOM_UTF8).decode(page)
+            yield data.removeprefix(codecs.BOM_UTF8).decode(page), page
 
 
 def _text_grid(path: Path, text: str) -> Grid:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import unicodedata
 from pathlib import Path
 
 from jiqa.data.dataset import Dataset, Example
@@ -9,7 +10,7 @@ from jiqa.data.tables.cells import Grid, Row, readings
 from jiqa.data.tables.columns import Layout, find_layout
 from jiqa.data.tables.locator import Locator
 from jiqa.data.tables.numbers import read_numbers
-from jiqa.data.tables.options import TableOptions
+from jiqa.data.tables.options import TableOptions, option
 from jiqa.errors import InputError, listing
 
 log = logging.getLogger(__name__)
@@ -36,6 +37,8 @@ def read_table(path: Path, options: TableOptions) -> Dataset:
             continue
         examples, problems = _examples(grid, layout, locator, options)
         if not problems:
+            if grid.guessed_encoding and not all((e.scene + e.distortion).isascii() for e in examples):
+                layout.assumptions.append(f"it is read as {grid.guessed_encoding}; change it with {option('encoding')}")
             for assumption in layout.assumptions:
                 log.warning("%s: %s.", path, assumption)
             return Dataset(str(path), examples, layout.higher_is_better)
@@ -74,15 +77,20 @@ def _example(row: Row, layout: Layout, score: float | str, locator: Locator) -> 
         raise ValueError("the image's name is missing")
     if isinstance(score, str):
         raise ValueError(f"{score} ({image})")
-    if "split" in layout.columns and split.casefold() not in _SPLITS:
+    if "split" in layout.columns and _label(split) not in _SPLITS:
         raise ValueError(f"the split is '{split}', and must be train, validation or test")
     image, reference = locator.find(image), reference and locator.find(reference)
     return Example(
         name=image,
         image=locator.folder / image,
-        scene=scene.casefold() or reference or image,
+        scene=_label(scene) or reference or image,
         score=score,
         reference=locator.folder / reference if reference else None,
-        distortion=distortion.casefold(),
-        split=_SPLITS.get(split.casefold(), ""),
+        distortion=_label(distortion),
+        split=_SPLITS.get(_label(split), ""),
     )
+
+
+def _label(text: str) -> str:
+    """One spelling for labels that look alike, so that a stray space or capital cannot divide a scene."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())

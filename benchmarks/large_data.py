@@ -1,0 +1,77 @@
+"""The data layer at size: a 3 GB database's memory, and how a table's time grows with its rows.
+
+These have no peer, so they run on their own: python -m benchmarks.large_data [database] [table]
+"""
+
+import io
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import zipfile
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from benchmarks.timing import timed
+from jiqa.data.tables.options import TableOptions
+from jiqa.data.tables.reader import read_table
+
+_READ_BACK = """
+import sys
+from jiqa.data.databases import open_database
+from jiqa.data.survey import survey
+assert len(survey(open_database("kadid10k", ""), 1)) == 10125 + 81
+assert "tensorflow" not in sys.modules
+"""
+
+
+def database(folder: Path) -> None:
+    """KADID-10k's layout and count, in images of noise, which do not compress."""
+    encoded = io.BytesIO()
+    Image.fromarray(np.random.default_rng(0).integers(256, size=(288, 352, 3), dtype=np.uint8)).save(encoded, "PNG")
+    cases = product(range(1, 82), range(1, 26), range(1, 6))
+    pairs = [(f"I{scene:02}_{kind:02}_{level:02}.png", f"I{scene:02}.png") for scene, kind, level in cases]
+    with zipfile.ZipFile(folder / "kadid10k.zip", "w") as archive:
+        archive.writestr("dmos.csv", "dist_img,ref_img,dmos,var\n" + "".join(f"{a},{b},3,1\n" for a, b in pairs))
+        for name in {name for pair in pairs for name in pair}:
+            archive.writestr(f"images/{name}", encoded.getvalue())
+
+    commands = {
+        "prepare": ["-m", "jiqa", "prepare", "kadid10k", str(archive.filename)],
+        "read back": ["-c", _READ_BACK],
+    }
+    for name, arguments in commands.items():
+        start = time.perf_counter()
+        environment = {**os.environ, "TFDS_DATA_DIR": str(folder / "tfds")}
+        process = subprocess.Popen([sys.executable, *arguments], env=environment, stdout=subprocess.DEVNULL)
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            sys.exit(f"{name} failed")
+        peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        stored = sum(file.stat().st_size for file in (folder / "tfds").rglob("*"))
+        print(f"{name}: {stored / 1e9:.2f} GB in {time.perf_counter() - start:.0f} s, peak memory {peak / 1e9:.2f} GB")
+
+
+def table(folder: Path) -> None:
+    counts = (10_000, 100_000)
+    for number in range(max(counts)):
+        (folder / f"{number}.jpg").touch()
+    for count in counts:
+        (folder / f"{count}.csv").write_text("image,mos\n" + "".join(f"{i}.jpg,{i / 7}\n" for i in range(count)))
+    rounds = [[timed(partial(read_table, folder / f"{n}.csv", TableOptions())) for n in counts] for _ in range(5)]
+    small, large = map(statistics.median, zip(*rounds, strict=True))
+    growth = statistics.median(second / first for first, second in rounds)
+    print(f"table: {small:.2f} s for 10,000 rows and {large:.2f} s for 100,000, {growth:.1f} times as long")
+
+
+if __name__ == "__main__":
+    for measure in (database, table):
+        if measure.__name__ in sys.argv or len(sys.argv) == 1:
+            with tempfile.TemporaryDirectory() as scratch:
+                measure(Path(scratch))

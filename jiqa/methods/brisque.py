@@ -1,0 +1,53 @@
+"""BRISQUE (Mittal, Moorthy and Bovik, 2012): a support vector regression from scene statistics to human scores."""
+
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from jiqa.data.dataset import LabelScale
+from jiqa.errors import InputError
+from jiqa.methods.method import FittedMethod, Material, Predict, Variables
+from jiqa.metrics import brisque_features
+from jiqa.records import Count, NonNegative, Positive
+
+
+class SupportVectorRegression(FittedMethod, frozen=True, tag="brisque.svr"):
+    """The cost and the kernel's width are chosen by cross-validation over the training scenes."""
+
+    learns_from: ClassVar[Literal["sources", "data"]] = "data"
+    network_name: ClassVar[str] = "brisque"
+
+    costs: tuple[Positive, ...] = (0.25, 1.0, 4.0, 16.0, 64.0)  # these and epsilon refer to labels in 0-1
+    gammas: tuple[Positive, ...] = (1 / 64, 1 / 16, 1 / 4, 1.0)
+    epsilon: NonNegative = 0.05
+    folds: Count = 5
+
+    def fit(self, material: Material) -> tuple[Variables, dict[str, float]]:
+        from sklearn.model_selection import GridSearchCV, GroupKFold  # slow to import, and not needed for scoring
+        from sklearn.svm import SVR
+
+        scenes = [example.scene for example in material.train]
+        if (folds := min(self.folds, len(set(scenes)))) < 2 or not (self.costs and self.gammas):
+            raise InputError("BRISQUE's cross-validation needs two folds, two training scenes, a cost and a gamma.")
+        features = np.array(material.crops.measure(material.train, brisque_features), np.float64)
+        low, high = features.min(axis=0), features.max(axis=0)
+        centre, spread = (high + low) / 2, np.where(high > low, (high - low) / 2, 1)
+        grid = {"C": self.costs, "gamma": self.gammas}
+        search = GridSearchCV(SVR(epsilon=self.epsilon), grid, scoring="neg_mean_squared_error", cv=GroupKFold(folds))
+        svr = search.fit((features - centre) / spread, material.quality(material.train), groups=scenes).best_estimator_
+        params = {
+            "centre": centre,
+            "spread": spread,
+            "gamma": [svr.gamma],
+            "intercept": svr.intercept_,
+            "vectors": svr.support_vectors_,
+            "weights": svr.dual_coef_[0],
+        }
+        figures = {"loss": -float(search.best_score_), "cost": svr.C, "gamma": svr.gamma}
+        return {"params": {name: np.asarray(value, np.float32) for name, value in params.items()}}, figures
+
+    def score_scale(self, predict: Predict, material: Material) -> LabelScale:
+        return LabelScale(0.0, 1.0)
+
+
+METHODS = (SupportVectorRegression,)

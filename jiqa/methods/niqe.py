@@ -1,0 +1,36 @@
+"""NIQE's pristine model (Mittal, Soundararajan and Bovik, 2013): a Gaussian over good photographs' sharp blocks."""
+
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from jiqa.errors import InputError
+from jiqa.methods.method import FittedMethod, Material, Predict, Variables
+from jiqa.metrics.niqe import BLOCK, FEATURES, PristineModel, block_features
+from jiqa.records import Share
+
+
+class PristineFit(FittedMethod, frozen=True, tag="niqe.pristine"):
+    learns_from: ClassVar[Literal["sources", "data"]] = "sources"
+    network_name: ClassVar[str] = "niqe"
+
+    sharpness: Share = 0.75  # a block counts when it is sharper than this share of its image's sharpest
+
+    def fit(self, material: Material) -> tuple[Variables, dict[str, float]]:
+        measured = material.crops.measure(material.train, block_features)
+        blocks = np.concatenate([rows[sharpness > self.sharpness * sharpness.max()] for rows, sharpness in measured])
+        blocks = blocks[~np.isnan(blocks).any(axis=1)].astype(np.float64)
+        if len(blocks) < 2 * FEATURES:
+            raise InputError(
+                f"The sources have {len(blocks)} sharp blocks of {BLOCK}x{BLOCK}, and NIQE needs {2 * FEATURES}. "
+                "Add photographs."
+            )
+        model = PristineModel.from_covariance(blocks.mean(axis=0), np.cov(blocks, rowvar=False))
+        log_density = np.linalg.slogdet(model.whitening)[1] - FEATURES / 2 * np.log(2 * np.pi * np.e)
+        return {"params": model._asdict()}, {"loss": -float(log_density), "blocks": len(blocks)}
+
+    def score_scale(self, predict: Predict, material: Material) -> None:
+        """NIQE keeps its published scale."""
+
+
+METHODS = (PristineFit,)

@@ -1,0 +1,22 @@
+"""The features of BRISQUE (Mittal, Moorthy and Bovik, 2012). configs/brisque.py trains the regression on them."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jiqa.metrics.planes import grey, per_image
+from jiqa.metrics.scene_statistics import fit_asymmetric, halved, neighbour_products, normalised, symmetric_shape
+
+
+def brisque_features(image: ArrayLike) -> Array:
+    """`[..., 36]`: at full and half size, α and σ² of X, then α, η, σl² and σr² of its four neighbour products."""
+    return per_image(_features, [image], "brisque")
+
+
+def _features(planes: Array) -> Array:
+    features = []
+    for plane in (whole := grey(planes), halved(whole)):
+        x, _ = normalised(plane, "constant")
+        fit = fit_asymmetric(jnp.stack(neighbour_products(x)))
+        of_products = jnp.stack([fit.shape, fit.mean, fit.left_rms**2, fit.right_rms**2], axis=1)
+        features += [symmetric_shape(x), jnp.mean(x**2), of_products.ravel()]
+    return jnp.hstack(features)

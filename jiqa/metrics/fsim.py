@@ -1,0 +1,84 @@
+"""The feature similarity index, FSIM and FSIMc (Zhang, Zhang, Mou and Zhang, 2011)."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jiqa.metrics.planes import mix, per_image
+from jiqa.metrics.similarity import (
+    SCHARR,
+    frequencies,
+    gradient_magnitude,
+    log_gabor,
+    scale_factor,
+    similarity,
+    weighted_mean,
+)
+from jiqa.ops.filters import box_reduce
+from jiqa.ops.guarded import median, real_power, root
+
+_Y, _I, _Q = (0.299, 0.587, 0.114), (0.596, -0.274, -0.322), (0.211, -0.523, 0.312)
+_SCALES = _ORIENTATIONS = 4
+
+
+def fsim(image: ArrayLike, reference: ArrayLike, *, chromatic: bool = True) -> Array:
+    """The mean of `fsim_map` weighted by phase congruency, from 0 to 1: FSIMc, or without `chromatic` FSIM."""
+    return per_image(_fsim, [image, reference], "fsim", chromatic=chromatic)
+
+
+def fsim_map(image: ArrayLike, reference: ArrayLike, *, chromatic: bool = True) -> Array:
+    """The local similarity, at the size to which the shorter side is reduced, near 256."""
+    return per_image(_map, [image, reference], "fsim", chromatic=chromatic)
+
+
+def _fsim(image: Array, reference: Array, chromatic: bool) -> Array:
+    return weighted_mean(*_similarity_and_weight(image, reference, chromatic))
+
+
+def _map(image: Array, reference: Array, chromatic: bool) -> Array:
+    return _similarity_and_weight(image, reference, chromatic)[0]
+
+
+def _similarity_and_weight(image: Array, reference: Array, chromatic: bool) -> tuple[Array, Array]:
+    pair = [box_reduce(planes, scale_factor(image), "constant") for planes in (image, reference)]
+    luma = jnp.stack([mix(planes, _Y) for planes in pair])
+    pc1, pc2 = _phase_congruency(luma)
+    g1, g2 = gradient_magnitude(luma, SCHARR)
+    local = similarity(pc1, pc2, 0.85) * similarity(g1, g2, 160)
+    if chromatic and len(image) == 3:
+        s_i, s_q = (similarity(mix(pair[0], row), mix(pair[1], row), 200) for row in (_I, _Q))
+        local *= real_power(s_i * s_q, 0.03)
+    return local, jnp.maximum(pc1, pc2)
+
+
+def _filters(height: int, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The radial and angular filters, and for each orientation its noise threshold over sqrt(median |e(0)|²)."""
+    radius, angle = frequencies(height, width)
+    radial = np.stack([log_gabor(radius, 1 / (6 * 2**k), math.log(0.55)) for k in range(_SCALES)])
+    radial /= 1 + (radius / 0.45) ** 30
+    turns = [(angle - o * np.pi / _ORIENTATIONS + np.pi) % (2 * np.pi) - np.pi for o in range(_ORIENTATIONS)]
+    angular = np.exp(-np.square(turns) / (2 * (np.pi / _ORIENTATIONS / 1.2) ** 2))
+
+    impulse_energy = height * width * np.sum(np.fft.ifft2(radial.sum(axis=0) * angular).real ** 2, axis=(1, 2))
+    rayleigh = np.sqrt(impulse_energy / math.log(2) / np.sum((radial[0] * angular) ** 2, axis=(1, 2)))
+    return radial, angular, rayleigh * (math.sqrt(math.pi / 2) + 2 * math.sqrt(2 - math.pi / 2)) / 1.7
+
+
+def _phase_congruency(luma: Array) -> Array:
+    """[images, height, width] in and out; the responses are [images, orientations, height, width], one per scale."""
+    radial, angular, noise_gain = (jnp.asarray(part, luma.dtype) for part in _filters(*luma.shape[1:]))
+    # No filter passes the mean; taking it out first keeps its rounding out of the faint responses.
+    spectrum = jnp.fft.fft2(luma - luma.mean(axis=(1, 2), keepdims=True))[:, None] * angular[None]
+    responses = [jnp.fft.ifft2(spectrum * band[None, None]) for band in radial]
+    powers = [e.real**2 + e.imag**2 for e in responses]
+
+    total = sum(responses[1:], responses[0])
+    length = root(total.real**2 + total.imag**2) + 1e-4
+    cos, sin = total.real / length, total.imag / length
+    energy = sum(e.real * cos + e.imag * sin - jnp.abs(e.imag * cos - e.real * sin) for e in responses)
+    threshold = root(median(powers[0].reshape(len(luma), _ORIENTATIONS, -1))) * noise_gain[None]
+    excess = jnp.maximum(energy - threshold[..., None, None], 0)
+    amplitude = sum(map(root, powers[1:]), root(powers[0]))
+    return excess.sum(axis=1) / (amplitude.sum(axis=1) + 1e-4)

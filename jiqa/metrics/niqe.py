@@ -1,0 +1,86 @@
+"""The natural image quality evaluator (Mittal, Soundararajan and Bovik, 2013)."""
+
+import functools
+from importlib import resources
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import safetensors.numpy
+from jaxtyping import Array, ArrayLike
+
+from jiqa.metrics.planes import grey, per_image
+from jiqa.metrics.scene_statistics import fit_asymmetric, halved, neighbour_products, normalised
+from jiqa.ops.guarded import root
+
+BLOCK = 96
+FEATURES = 36
+
+
+class PristineModel(NamedTuple):
+    """The Gaussian of undistorted photographs' features."""
+
+    mean: ArrayLike  # [36]
+    whitening: ArrayLike  # [36, 36]: takes the covariance to the identity, where float32 is enough to invert it
+
+    @classmethod
+    def from_covariance(cls, mean: np.ndarray, covariance: np.ndarray) -> "PristineModel":
+        variances, axes = np.linalg.eigh(np.asarray(covariance, np.float64))
+        whitening = axes / np.sqrt(np.maximum(variances, 1e-10 * variances.max()))
+        return cls(np.asarray(mean, np.float32).ravel(), whitening.astype(np.float32))
+
+
+@functools.cache
+def shipped_model() -> PristineModel:
+    tensors = safetensors.numpy.load((resources.files("jiqa.metrics") / "niqe_pristine.safetensors").read_bytes())
+    return PristineModel(tensors["params/mean"], tensors["params/whitening"])
+
+
+def niqe(image: ArrayLike, model: PristineModel | None = None) -> Array:
+    """sqrt(d' ((C + C0) / 2)^-1 d), from the pristine Gaussian to that of the image's blocks; lower is better.
+
+    The default model is jiqa's own. An image with no texture in any block gives NaN.
+    """
+    model = model or shipped_model()
+    return _distance(block_features(image)[0], model.mean, model.whitening)
+
+
+def block_features(image: ArrayLike) -> tuple[Array, Array]:
+    """`[..., blocks, 36]`, NaN where a flat block has no value, and each block's sharpness."""
+    features, sharpness = per_image(_block_features, [image], "niqe")
+    return features, sharpness
+
+
+def _blocks(plane: Array, side: int) -> Array:
+    return plane.reshape(-1, side, plane.shape[1] // side, side).swapaxes(1, 2).reshape(-1, side, side)
+
+
+def _block_features(planes: Array) -> tuple[Array, Array]:
+    whole = grey(planes)[: planes.shape[1] // BLOCK * BLOCK, : planes.shape[2] // BLOCK * BLOCK]
+    (fine, sigma), (coarse, _) = normalised(whole, "edge"), normalised(halved(whole), "edge")
+    features = []
+    for x in (_blocks(fine, BLOCK), _blocks(coarse, BLOCK // 2)):
+        fit = fit_asymmetric(jnp.stack([x, *neighbour_products(x)]))
+        left = jnp.where(fit.has_left, fit.left_rms * fit.width_per_rms, jnp.nan)
+        right = jnp.where(fit.has_right, fit.right_rms * fit.width_per_rms, jnp.nan)
+        mean = jnp.where(fit.has_left & fit.has_right, fit.mean, jnp.nan)
+        of_products = jnp.stack([fit.shape, mean, left, right], axis=1)[1:].reshape(16, -1)
+        features += [fit.shape[:1], (left + right)[:1] / 2, of_products]
+    return jnp.concatenate(features).T, _blocks(sigma, BLOCK).mean(axis=(1, 2))
+
+
+@jax.jit
+@functools.partial(jnp.vectorize, excluded={1, 2}, signature="(b,f)->()")
+def _distance(features: Array, pristine_mean: Array, whitening: Array) -> Array:
+    """As in MATLAB, the mean skips each missing value, and the covariance each block that has one."""
+    known = ~jnp.isnan(features)
+    offsets = jnp.where(known, features - pristine_mean[None], 0)
+    complete = known.all(axis=1, keepdims=True)
+    count = complete.sum()
+    with jax.default_matmul_precision("highest"):
+        d = offsets.sum(axis=0) / jnp.maximum(known.sum(axis=0), 1) @ whitening
+        centred = complete * (offsets - (complete * offsets).sum(axis=0, keepdims=True) / jnp.maximum(count, 1))
+        covariance = (centred @ whitening).T @ (centred @ whitening) / jnp.maximum(count - 1, 1)
+        squared = d @ jnp.linalg.solve((covariance + jnp.eye(FEATURES)) / 2, d)
+    return jnp.where(count > 0, root(squared), jnp.nan)

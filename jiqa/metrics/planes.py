@@ -1,0 +1,80 @@
+"""From batches of images to what each metric is written for: one image's planes, [channels, height, width] in 0-255."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, ArrayLike
+
+from jiqa import ops
+from jiqa.errors import InputError
+from jiqa.ops.filters import weighted_sum
+
+SMALLEST_SIDES = {"psnr": 1, "ssim": 11, "ms_ssim": 176, "gmsd": 4, "fsim": 8, "vsi": 8, "niqe": 96, "brisque": 16}
+_GREY = (0.298936021293775, 0.587043074451121, 0.114020904255103)
+# Multiples of 2**-14, whose products with 8-bit values, and the sum of those, are exact in float32.
+_COARSE_GREY = tuple(round(weight * 2**14) / 2**14 for weight in _GREY)
+
+
+def per_image(function: Callable[..., Any], images: Sequence[ArrayLike], metric: str, **options: Any) -> Any:
+    """`function(*planes, **options)` for each image, or pair of images. One reference may serve a whole batch."""
+    arrays = [jnp.asarray(image) for image in images]
+    arrays = [array[..., None] if array.ndim == 2 else array for array in arrays]
+    shapes = " and ".join(str(array.shape) for array in arrays)
+    if any(array.ndim < 3 or array.shape[-1] not in {1, 3} for array in arrays):
+        raise InputError(f"Images are [..., height, width, 3], or [..., height, width, 1] if grey; got {shapes}.")
+    if arrays[-1].shape not in {arrays[0].shape, arrays[0].shape[-3:]}:
+        raise InputError(f"The reference must have the shape of the images, or of one of them; got {shapes}.")
+    if min(arrays[0].shape[-3:-1]) < (side := SMALLEST_SIDES[metric]):
+        raise InputError(f"{metric} needs a height and width of at least {side}; got {shapes}.")
+    return _mapped(function, tuple(options.items()), *arrays)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _mapped(function: Callable[..., Any], options: tuple[tuple[str, Any], ...], *images: Array) -> Any:
+    def one(*images: Array) -> Any:
+        return function(*map(_planes, images), **dict(options))
+
+    for _ in images[0].shape[:-3]:
+        one = jax.vmap(one, in_axes=[0 if image.ndim > 3 else None for image in images])
+    with jax.default_matmul_precision("highest"):
+        return one(*images)
+
+
+def _planes(image: Array) -> Array:
+    image = jnp.moveaxis(image, -1, 0)
+    if image.dtype == jnp.uint8:
+        return image.astype(jnp.float32)
+    values = ops.to_unit_range(image) * 255
+    whole = jnp.round(values)  # k / 255 * 255 is not quite k, and floats must give what uint8 gives
+    return _with_value(values, jnp.where(jnp.abs(values - whole) < 1e-4, whole, values))
+
+
+def _with_value(smooth: Array, value: Array) -> Array:
+    """`value`, with the gradient of `smooth`."""
+
+    @jax.custom_jvp
+    def substitute(smooth: Array, value: Array) -> Array:
+        return value
+
+    substitute.defjvp(lambda primals, tangents: (primals[1], tangents[0]))
+    return substitute(smooth, stop_gradient(value))
+
+
+def mix(planes: Array, weights: Sequence[float]) -> Array:
+    """A weighted sum of red, green and blue, which for grey are all its one plane."""
+    return weighted_sum(weights, list(jnp.broadcast_to(planes, (3, *planes.shape[1:]))))
+
+
+def grey(planes: Array, rounded: bool = True) -> Array:
+    """MATLAB's rgb2gray, which rounds 8-bit input to whole values. The gradient passes through the rounding."""
+    if len(planes) == 1:
+        return planes[0]
+    if not rounded:
+        return mix(planes, _GREY)
+    coarse = mix(planes, _COARSE_GREY)
+    fine = mix(planes, [exact - part for exact, part in zip(_GREY, _COARSE_GREY, strict=True)])
+    return _with_value(coarse + fine, jnp.round(coarse) + jnp.round(coarse - jnp.round(coarse) + fine))

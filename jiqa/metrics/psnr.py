@@ -1,0 +1,30 @@
+"""Peak signal-to-noise ratio."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jiqa.metrics.planes import per_image
+
+
+def psnr(image: ArrayLike, reference: ArrayLike) -> Array:
+    """10 log10(255² / MSE) in decibels, over all channels. Equal images give infinity, with a gradient of zero.
+
+    >>> round(float(psnr(jnp.full((8, 8, 3), 0.5), jnp.full((8, 8, 3), 0.6))), 3)
+    20.0
+    """
+    return per_image(_psnr, [image, reference], "psnr")
+
+
+def psnr_map(image: ArrayLike, reference: ArrayLike) -> Array:
+    """Each pixel's own PSNR, `[..., height, width]`, up to 60 dB."""
+    return per_image(_map, [image, reference], "psnr")
+
+
+def _psnr(image: Array, reference: Array) -> Array:
+    # Back in the layout that images have in memory, so that this is one straight pass over them.
+    error = jnp.mean(jnp.moveaxis(image - reference, 0, -1) ** 2)
+    return jnp.where(error == 0, jnp.inf, 10 * jnp.log10(255**2 / jnp.where(error == 0, 1, error)))
+
+
+def _map(image: Array, reference: Array) -> Array:
+    return -10 * jnp.log10(jnp.maximum(jnp.mean((image - reference) ** 2, axis=0) / 255**2, 1e-6))

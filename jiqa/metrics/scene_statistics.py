@@ -1,0 +1,87 @@
+"""The statistics behind NIQE and BRISQUE: normalised luminance, and generalised Gaussians fitted to it."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+from scipy.special import gamma
+
+from jiqa.ops.filters import Border, gaussian_taps, pad_planes, shifts, weighted_sum
+from jiqa.ops.fusion import unfused_on_cpu
+from jiqa.ops.guarded import ratio, root
+from jiqa.ops.resizing import resize
+
+_WINDOW = gaussian_taps(7, 7 / 6)
+_SHAPES = np.arange(200, 10_001) / 1000
+_MOMENT_RATIOS = gamma(2 / _SHAPES) ** 2 / (gamma(1 / _SHAPES) * gamma(3 / _SHAPES))  # rises with the shape
+_WIDTH_PER_RMS = np.sqrt(gamma(1 / _SHAPES) / gamma(3 / _SHAPES))
+_MEAN_PER_WIDTH = gamma(2 / _SHAPES) / gamma(1 / _SHAPES)
+
+
+def halved(plane: Array) -> Array:
+    return resize(plane, (-(-plane.shape[0] // 2), -(-plane.shape[1] // 2)), "bicubic", scale=0.5)
+
+
+def normalised(plane: Array, border: Border) -> tuple[Array, Array]:
+    """X = (I - μ) / (σ + 1) under a 7x7 Gaussian, and σ.
+
+    The moments are of differences from the window's centre. E[I²] - μ² would lose σ to float32's rounding, and would
+    make X in flat areas a noise that differs from one device to the next.
+    """
+
+    def along_rows(padded: Array) -> tuple[Array, Array]:
+        seen = shifts(padded, 7, 1)
+        offsets = [value - seen[3] for value in seen]
+        return weighted_sum(_WINDOW, offsets), weighted_sum(_WINDOW, [offset**2 for offset in offsets])
+
+    def along_columns(padded: Array, first: Array, second: Array) -> tuple[Array, Array]:
+        seen = shifts(padded[:, 3:-3], 7, 0)
+        rows = list(zip([value - seen[3] for value in seen], shifts(first, 7, 0), shifts(second, 7, 0), strict=True))
+        mean = weighted_sum(_WINDOW, [m + d for d, m, _ in rows])
+        sigma = root(weighted_sum(_WINDOW, [s + d * (2 * m + d) for d, m, s in rows]) - mean**2)
+        return -mean / (sigma + 1), sigma
+
+    padded = pad_planes(plane, (3, 3), (3, 3), border)
+    return unfused_on_cpu(along_columns, padded, *unfused_on_cpu(along_rows, padded))
+
+
+class AsymmetricFit(NamedTuple):
+    shape: Array  # α
+    mean: Array  # η
+    left_rms: Array
+    right_rms: Array
+    width_per_rms: Array  # β = rms * this
+    has_left: Array
+    has_right: Array
+
+
+def fit_asymmetric(x: Array) -> AsymmetricFit:
+    """Over the last two axes. A side with no sample has an RMS of 0."""
+    left, right = x < 0, x > 0
+    total = functools.partial(jnp.sum, axis=(-2, -1), dtype=x.dtype)
+    left_square, right_square = total(jnp.minimum(x, 0) ** 2), total(jnp.maximum(x, 0) ** 2)
+    left_count, right_count = total(left), total(right)
+    low, high = root(ratio(left_square, left_count)), root(ratio(right_square, right_count))
+    # (g³ + 1)(g + 1) / (g² + 1)² for g = low / high, without the division
+    balance = ratio((low**3 + high**3) * (low + high), (low**2 + high**2) ** 2)
+    moments = ratio(total(jnp.abs(x)) ** 2 / (x.shape[-2] * x.shape[-1]), left_square + right_square)
+    index = _nearest(_MOMENT_RATIOS, moments * balance)
+    shape, width, mean = (jnp.asarray(table, x.dtype)[index] for table in (_SHAPES, _WIDTH_PER_RMS, _MEAN_PER_WIDTH))
+    return AsymmetricFit(shape, (high - low) * width * mean, low, high, width, left_count > 0, right_count > 0)
+
+
+def symmetric_shape(x: Array) -> Array:
+    moments = ratio(jnp.mean(x**2), jnp.mean(jnp.abs(x)) ** 2)
+    return jnp.asarray(_SHAPES, x.dtype)[_nearest(-1 / _MOMENT_RATIOS, -moments)]
+
+
+def _nearest(rising: np.ndarray, value: Array) -> Array:
+    return jnp.searchsorted(jnp.asarray((rising[1:] + rising[:-1]) / 2, value.dtype), lax.stop_gradient(value))
+
+
+def neighbour_products(x: Array) -> list[Array]:
+    """With the next pixel across, down, and along both diagonals, wrapping around."""
+    return [x * jnp.roll(x, shift, axis=(-2, -1)) for shift in ((0, 1), (1, 0), (1, 1), (1, -1))]

@@ -1,0 +1,78 @@
+"""The visual saliency-induced index (Zhang, Shen and Li, 2014)."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jiqa.metrics.planes import mix, per_image
+from jiqa.metrics.similarity import (
+    SCHARR,
+    frequencies,
+    gradient_magnitude,
+    log_gabor,
+    scale_factor,
+    similarity,
+    weighted_mean,
+)
+from jiqa.ops.filters import box_reduce
+from jiqa.ops.guarded import extremes, power, real_power, root
+from jiqa.ops.resizing import resize
+
+_L, _M, _N = (0.06, 0.63, 0.27), (0.30, 0.04, -0.35), (0.34, -0.60, 0.17)
+_XYZ = ((0.4124564, 0.3575761, 0.1804375), (0.2126729, 0.7151522, 0.0721750), (0.0193339, 0.1191920, 0.9503041))
+_WHITE = (0.9642, 1.0, 0.8251)  # D50 beside a D65 matrix, as the authors have it
+_SALIENCY_SIDE = 256
+
+
+def vsi(image: ArrayLike, reference: ArrayLike) -> Array:
+    """The mean of `vsi_map` weighted by saliency, from 0 to 1."""
+    return per_image(_vsi, [image, reference], "vsi")
+
+
+def vsi_map(image: ArrayLike, reference: ArrayLike) -> Array:
+    """The local similarity, at the size to which the shorter side is reduced, near 256."""
+    return per_image(_map, [image, reference], "vsi")
+
+
+def _vsi(image: Array, reference: Array) -> Array:
+    return weighted_mean(*_similarity_and_weight(image, reference))
+
+
+def _map(image: Array, reference: Array) -> Array:
+    return _similarity_and_weight(image, reference)[0]
+
+
+def _similarity_and_weight(image: Array, reference: Array) -> tuple[Array, Array]:
+    factor = scale_factor(image)
+    v1, v2 = (box_reduce(_saliency(planes), factor, "constant") for planes in (image, reference))
+    x, y = (box_reduce(planes, factor, "constant") for planes in (image, reference))
+    s_g = similarity(gradient_magnitude(mix(x, _L), SCHARR), gradient_magnitude(mix(y, _L), SCHARR), 386)
+    s_m, s_n = (similarity(mix(x, row), mix(y, row), 130) for row in (_M, _N))
+    return similarity(v1, v2, 1.27) * power(s_g, 0.4) * real_power(s_m * s_n, 0.02), jnp.maximum(v1, v2)
+
+
+def _saliency(planes: Array) -> Array:
+    """SDSP: the product of a frequency, a location and a colour prior, from 0 to 1."""
+    side = _SALIENCY_SIDE
+    lab = _to_lab(resize(planes, (side, side), "bilinear"))
+    radius = frequencies(side, side)[0][None, :, : side // 2 + 1]
+    band = jnp.asarray(log_gabor(radius, 0.021, 1.34) * (radius <= 0.5), lab.dtype)
+    frequency = root(sum(jnp.fft.irfft2(jnp.fft.rfft2(lab) * band) ** 2, jnp.zeros((), lab.dtype)))
+    falloff = jnp.asarray(np.exp(-((np.arange(side) - 127) ** 2) / 145**2), lab.dtype)
+    colour = 1 - jnp.exp(-(_stretch(lab[1]) ** 2 + _stretch(lab[2]) ** 2) / 0.001**2)
+    saliency = frequency * jnp.outer(falloff, falloff) * colour
+    return _stretch(resize(saliency, (planes.shape[1], planes.shape[2]), "bilinear"))
+
+
+def _to_lab(planes: Array) -> Array:
+    c = planes / 255
+    linear = jnp.where(c <= 0.04045, c / 12.92, power((c + 0.055) / 1.055, 2.4))
+    xyz = (mix(linear, row) / white for row, white in zip(_XYZ, _WHITE, strict=True))
+    fx, fy, fz = (jnp.where(t > 0.008856, power(t, 1 / 3), (903.3 * t + 16) / 116) for t in xyz)
+    return jnp.stack([116 * fy - 16, 500 * (fx - fy), 200 * (fy - fz)])
+
+
+def _stretch(plane: Array) -> Array:
+    """To 0-1 by its extremes; to 0 if it is flat but for rounding."""
+    low, high = extremes(plane)
+    return jnp.where(high - low < 1e-3, 0, (plane - low) / jnp.maximum(high - low, 1e-3))

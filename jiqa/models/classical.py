@@ -1,0 +1,45 @@
+"""The fitted parts of BRISQUE and NIQE as modules, so that they are saved and loaded like any other model."""
+
+from typing import ClassVar
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jiqa.metrics import PristineModel, brisque_features, niqe
+from jiqa.metrics.niqe import FEATURES
+from jiqa.metrics.planes import SMALLEST_SIDES
+from jiqa.models.layers import Training
+from jiqa.models.network import Network
+
+
+class Brisque(Network):
+    """A support vector regression with an RBF kernel, on BRISQUE's features scaled to -1 to 1."""
+
+    smallest_side: ClassVar[int] = SMALLEST_SIDES["brisque"]
+    takes_whole_images: ClassVar[bool] = True
+
+    @nn.compact
+    def __call__(self, images: ArrayLike, *, train: bool | Training = False) -> Array:
+        centre, spread = (self.param(name, nn.initializers.ones, (FEATURES,)) for name in ("centre", "spread"))
+        gamma, intercept = (self.param(name, nn.initializers.zeros, (1,)) for name in ("gamma", "intercept"))
+        # Not `param`, which would fix their number before the fit has chosen it.
+        vectors = self.variable("params", "vectors", jnp.zeros, (1, FEATURES)).value
+        weights = self.variable("params", "weights", jnp.zeros, (1,)).value
+
+        def regress(features: Array) -> Array:
+            distances = jnp.sum((((features - centre) / spread)[None] - vectors) ** 2, axis=-1)
+            return jnp.sum(weights * jnp.exp(-gamma * distances)) + intercept
+
+        return jnp.vectorize(regress, signature="(f)->(1)")(brisque_features(images))
+
+
+class Niqe(Network):
+    smallest_side: ClassVar[int] = SMALLEST_SIDES["niqe"]
+    takes_whole_images: ClassVar[bool] = True
+
+    @nn.compact
+    def __call__(self, images: ArrayLike, *, train: bool | Training = False) -> Array:
+        mean = self.param("mean", nn.initializers.zeros, (FEATURES,))
+        whitening = self.param("whitening", nn.initializers.zeros, (FEATURES, FEATURES))
+        return niqe(images, PristineModel(mean, whitening))[..., None]
