@@ -80,9 +80,12 @@ def live_md() -> ConfigDict:
 
 
 def cpu() -> ConfigDict:
-    """Shortened for two cores: a smaller network on smaller crops, and Adam."""
+    """Shortened for two cores: a smaller network on smaller crops, and Adam.
+
+    With so few steps, finer levels and a new source for every crop teach more of how to compare different content.
+    """
     adam = {"name": "adam", "schedule": {"kind": "cosine", "factor": 0.0, "warmup": 20}}
-    often = {"log_every": 10, "validate_every": 120, "checkpoint_every": 60}
+    often = {"log_every": 10, "validate_every": 360, "checkpoint_every": 60}
     return ConfigDict(
         {
             "about": "RankIQA, shortened for a CPU. This is not the paper's recipe.",
@@ -92,11 +95,18 @@ def cpu() -> ConfigDict:
             "repeats": 1,
             "init": "",
             "budget": 1.0,
-            "network": {"name": "resnet18", "weights": "timm/resnet18.a1_in1k", "crop": 128, "batch_norm": "frozen"},
+            "network": {"name": "resnet18", "weights": "timm/resnet18.a1_in1k", "crop": 96, "batch_norm": "frozen"},
             "stages": ("rank", "finetune"),
             "rank": {
-                "method": {"name": "rankiqa.ranking", "margin": 1.0},
-                "steps": 240,
+                "method": {
+                    "name": "rankiqa.ranking",
+                    "recipe": "waterloo_fine",
+                    "sources_per_block": 12,
+                    "levels_per_source": 1,
+                    "margin": 1.0,
+                    "held_out_blocks": 16,
+                },
+                "steps": 360,
                 "optimizer": {**adam, "rate": 2e-4, "layer_rates": {"dense_out": 10.0}},
                 **often,
             },
@@ -120,6 +130,7 @@ def demonstration() -> ConfigDict:
         "--config.data=live/original_with_references:PATH"
     )
     config.sources = "skimage"
+    config.rank.method = {"name": "rankiqa.ranking", "margin": 1.0}
     config.network = {"name": "shallow", "weights": "random", "crop": 64}
     for stage, steps in ((config.rank, 1000), (config.finetune, 500)):
         stage.steps = steps

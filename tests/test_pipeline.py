@@ -35,6 +35,17 @@ def test_a_batch_has_every_type_and_each_level_its_own_crop(tmp_path):
     assert len({crop.tobytes() for crop in batch["images"][batch["distortion"] == 1][0]}) == 12
 
 
+def test_a_block_of_one_level_for_each_source_spans_the_levels(tmp_path):
+    examples, method = sources(tmp_path, 6), Ranking(sources_per_block=6, levels_per_source=1)
+    crops = Crops(120)
+    batch = method.draw(Material(examples, [], crops), examples, np.random.default_rng(0))
+    assert np.sort(batch["level"]).tolist() == [list(range(6))] * 4
+    for images, kind, levels in zip(batch["images"], batch["distortion"], batch["level"], strict=True):
+        for image, source, level in zip(images, examples, levels, strict=True):
+            expected = crops.of_source(source, method.distortions[kind], level, np.random.default_rng(0))
+            np.testing.assert_array_equal(image, expected)
+
+
 def test_the_cache_is_bounded_and_changes_no_batch(tmp_path, monkeypatch):
     examples = sources(tmp_path)
     roomy = Crops(32)

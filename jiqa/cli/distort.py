@@ -14,7 +14,9 @@ log = logging.getLogger(__name__)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("paths", nargs="+", type=Path, metavar="IMAGE", help="an image, or a folder to search")
     parser.add_argument("--out", required=True, type=Path, metavar="DIR")
-    parser.add_argument("--recipe", default="waterloo", help="waterloo (the default), tid2013 or live_md")
+    parser.add_argument(
+        "--recipe", default="waterloo", help="waterloo (the default), waterloo_fine, tid2013 or live_md"
+    )
     parser.add_argument("--seed", type=int, default=0)
 
 

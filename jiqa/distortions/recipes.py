@@ -1,4 +1,4 @@
-"""The distortions that RankIQA trains on, at its published strengths. docs/distortions.md lists the departures."""
+"""The distortions that RankIQA trains on. docs/distortions.md lists the departures."""
 
 from dataclasses import replace
 from functools import partial
@@ -11,6 +11,14 @@ _BLUR = Distortion("blur", blur, (7, 15, 39, 91, 199), "spatial")
 _NOISE = Distortion("noise", noise.white_noise, tuple(2.0**e for e in (-10, -7.5, -5.5, -3.5, 0)), "pointwise")
 _JPEG = Distortion("jpeg", codecs.jpeg, (43, 12, 7, 4, 0), "host")
 _JPEG2000 = Distortion("jpeg2000", codecs.jpeg2000, (0.46, 0.16, 0.07, 0.04, 0.02), "host")
+
+# Our own: two levels milder than Waterloo's, and one between each two of its first four.
+_FINE = (
+    replace(_BLUR, strengths=(3, 5, 7, 11, 15, 25, 39, 59, 91, 199)),
+    replace(_NOISE, strengths=tuple(2.0**e for e in (-13, -11.5, -10, -8.75, -7.5, -6.5, -5.5, -4.5, -3.5, 0))),
+    replace(_JPEG, strengths=(80, 60, 43, 22, 12, 9, 7, 5, 4, 0)),
+    replace(_JPEG2000, strengths=(1.5, 0.8, 0.46, 0.27, 0.16, 0.11, 0.07, 0.053, 0.04, 0.02)),
+)
 
 _VARIANCES = (0.001, 0.005, 0.01, 0.05)
 _TID2013 = (
@@ -54,6 +62,7 @@ _MULTIPLE = tuple(
 
 RECIPES: dict[str, tuple[Distortion, ...]] = {
     "waterloo": (_BLUR, _NOISE, _JPEG, _JPEG2000),
+    "waterloo_fine": _FINE,
     "tid2013": _TID2013,
     "live_md": _MULTIPLE,
 }

@@ -16,17 +16,18 @@ from jiqa.distortions import RECIPES, Distortion
 from jiqa.errors import choices
 from jiqa.losses import pairwise_hinge
 from jiqa.methods.method import Batch, Forward, Material, Method, Predict
-from jiqa.records import Count, Positive
+from jiqa.records import Count, Natural, Positive
 
 
 class Ranking(Method, frozen=True, tag="rankiqa.ranking"):
-    """Stage 1. A block holds every level of one distortion, for each of a few sources."""
+    """Stage 1. A block holds the levels of one distortion, for each of a few sources."""
 
     learns_from: ClassVar[Literal["sources", "data"]] = "sources"
 
     recipe: str = "waterloo"
     blocks: Count = 4
     sources_per_block: Count = 2  # levels are compared across these too, which ties different content to one scale
+    levels_per_source: Natural = 0  # 0 is all of them
     margin: Positive = 10.0
     held_out_blocks: Count = 50  # per distortion, for the logged accuracy
 
@@ -48,6 +49,7 @@ class Ranking(Method, frozen=True, tag="rankiqa.ranking"):
 
     def draw(self, material: Material, examples: Sequence[Example], rng: np.random.Generator) -> Batch:
         kinds = np.resize(rng.permutation(len(self.distortions)), self.blocks)
+        levels = np.array([self._block_levels(rng) for _ in kinds], np.int32)
         images = []
         for block, kind in enumerate(kinds):
             first = block // len(self.distortions) * self.sources_per_block
@@ -55,12 +57,21 @@ class Ranking(Method, frozen=True, tag="rankiqa.ranking"):
                 [
                     # Each level has its own crop: with a shared one, the network learns to compare and not to judge.
                     material.crops.of_source(source, self.distortions[kind], level, rng)
-                    for source in examples[first : first + self.sources_per_block]
-                    for level in self.levels
+                    for source, its_levels in zip(examples[first:], levels[block].tolist(), strict=False)
+                    for level in its_levels
                 ]
             )
-        levels = np.tile(self.levels, (self.blocks, self.sources_per_block))
-        return {"images": np.array(images), "distortion": kinds.astype(np.int32), "level": levels.astype(np.int32)}
+        return {
+            "images": np.array(images),
+            "distortion": kinds.astype(np.int32),
+            "level": levels.reshape(self.blocks, -1),
+        }
+
+    def _block_levels(self, rng: np.random.Generator) -> np.ndarray:
+        """[sources, levels of each]. A few for each are dealt like cards, so that the block still spans them all."""
+        if not self.levels_per_source:
+            return np.tile(self.levels, (self.sources_per_block, 1))
+        return np.resize(rng.permutation(self.levels), (self.sources_per_block, self.levels_per_source))
 
     def loss(self, forward: Forward, batch: Batch, keys: Array) -> Array:
         """L = 1/M * sum of max(0, margin - (f(i) - f(j))) over pairs where i has the milder level, for M images."""
