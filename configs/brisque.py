@@ -1,4 +1,4 @@
-"""BRISQUE, retrained on each split: a baseline that takes a minute or two. See docs/metrics.md."""
+"""BRISQUE, retrained on each split, as a baseline. See docs/metrics.md."""
 
 from ml_collections import ConfigDict
 

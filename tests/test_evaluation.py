@@ -45,6 +45,15 @@ def test_the_fit_does_not_depend_on_scale_or_direction(scale):
     np.testing.assert_allclose(fit_logistic(scale * predictions, labels)(scale * predictions), expected, atol=0.01)
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_the_fit_converges_on_nearly_straight_data_and_is_no_worse_than_a_line(seed):
+    rng = np.random.default_rng(seed)
+    predictions = rng.normal(size=232)
+    labels = predictions + rng.normal(size=232)
+    line = np.polyval(np.polyfit(predictions, labels, 1), predictions)
+    assert np.std(fit_logistic(predictions, labels)(predictions) - labels) <= np.std(line - labels)
+
+
 def test_positive_means_agreement():
     predictions, labels = sample()
     right, dmos, wrong = (

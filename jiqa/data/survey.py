@@ -59,8 +59,6 @@ def hash_files(dataset: Dataset, smallest_side: int = 0) -> tuple[Hashes, list[s
 
 def join_copies(dataset: Dataset, hashes: Hashes) -> Dataset:
     """Put copies of one picture, each so far a scene of its own, into one scene, so that no split parts them."""
-    if dataset.database:
-        return dataset
     scenes: dict[str, str] = {}
     renamed = {}
     for example in sorted(dataset.examples, key=lambda example: example.scene):

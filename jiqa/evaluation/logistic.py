@@ -39,16 +39,22 @@ def fit_logistic(predictions: np.ndarray, labels: np.ndarray) -> Logistic:
     centre, spread = predictions.mean(), predictions.std()
     s, y = (predictions - centre) / spread, (labels - labels.mean()) / labels.std()
 
-    def regress(shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def regress(shape: np.ndarray) -> tuple[np.ndarray, float]:
         terms = np.stack([special.expit(np.exp(shape[0]) * (s - shape[1])) - 0.5, s, np.ones_like(s)], axis=1)
         weights = np.linalg.lstsq(terms, y)[0]
-        return weights, terms @ weights - y
+        return weights, float(np.mean((terms @ weights - y) ** 2))
 
     steepnesses, middles = np.log([0.5, 1, 2, 4, 8, 16]), np.quantile(s, np.linspace(0, 1, 11))
     grid = [np.array([steepness, middle]) for steepness in steepnesses for middle in middles]
-    start = min(grid, key=lambda shape: np.sum(regress(shape)[1] ** 2))
-    bounds = ([np.log(0.05), s.min() - 3], [np.log(100), s.max() + 3])
-    found = optimize.least_squares(lambda shape: regress(shape)[1], start, bounds=bounds, ftol=1e-7, max_nfev=500)
+    start = min(grid, key=lambda shape: regress(shape)[1])
+    # A simplex, since Gauss-Newton steps crawl along the flat valleys of nearly straight data.
+    found = optimize.minimize(
+        lambda shape: regress(shape)[1],
+        start,
+        method="Nelder-Mead",
+        bounds=[(np.log(0.05), np.log(100)), (s.min() - 3, s.max() + 3)],
+        options={"xatol": 1e-3, "fatol": 1e-10, "maxiter": 1000, "initial_simplex": start + 0.3 * np.eye(3, 2)},
+    )
     if not found.success:
         raise FitError("it did not converge")
     b1, b4, b5 = regress(found.x)[0] * labels.std()
