@@ -168,7 +168,7 @@ def test_the_code_page_is_that_under_which_the_files_exist(name, page, tmp_path)
         (as_workbook(a=[["a.jpg", 1]])[:300], "cannot be read as a workbook"),
         (b"\xd0\xcf\x11\xe0", "old .xls"),
     ],
-    ids=lambda value: ascii(value[:30]),
+    ids=lambda value: ascii(value[:30]) if isinstance(value, str) else "bytes",
 )
 def test_the_message_names_the_row_and_the_cause(folder, content, message):
     with pytest.raises(InputError, match=message):
