@@ -73,7 +73,9 @@ class IqaBuilder(tfds.core.dataset_builder.ShardBasedBuilder, skip_registration=
         return self.URLS
 
     def _info(self) -> tfds.core.DatasetInfo:
-        text, number = tfds.features.Text, partial(tfds.features.Scalar, np.float64)
+        text = tfds.features.Text
+        # As bytes, since a record would otherwise round it to float32.
+        number = partial(tfds.features.Tensor, shape=(), dtype=np.float64, encoding="bytes")
         features = {
             "name": text(doc="The file's path in the database."),
             "image": tfds.features.Image(shape=(None, None, 3)),
