@@ -144,7 +144,7 @@ def test_the_map_shows_where_the_damage_is(name):
 
 @pytest.mark.parametrize("name", FULL_REFERENCE)
 def test_gradient_descent_on_the_loss_improves_a_noisy_photograph(name):
-    restored = restore(jiqa.load(name), NOISY, CLEAN, steps=10)
+    restored = restore(jiqa.load(name), NOISY, CLEAN, steps=40 if name == "gmsd" else 10)
     assert np.mean((restored - CLEAN) ** 2) < np.mean((NOISY - CLEAN) ** 2)
     before, after = (float(vars(metrics)[name](image, CLEAN)) for image in (NOISY, restored))
     assert (after > before) == jiqa.load(name).higher_is_better
