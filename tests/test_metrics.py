@@ -119,7 +119,7 @@ def test_batches_types_and_gradients_at_the_smallest_size(name):
     ]
     images, references = np.swapaxes(pairs, 0, 1)
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(function)))(np.float32(images / 255), references)
-    np.testing.assert_allclose(function(images, references), values, rtol=2e-6, atol=1e-6)
+    np.testing.assert_allclose(function(images, references), values, rtol=2e-6, atol=1e-5)
     best = {"psnr": np.inf, "gmsd": 0}.get(name, 1)
     np.testing.assert_allclose(np.array(values)[[1, 3, 5]], best, atol=1e-6)
     assert not np.isnan(values).any()

@@ -125,10 +125,12 @@ def test_init_and_tests_on_other_data(workdir, ratings, tmp_path, jiqa_cli):
 
 
 def test_a_killed_run_ends_with_the_weights_of_an_unbroken_one(ratings, tmp_path):
+    optimised = {**os.environ, "XLA_FLAGS": ""}
+
     def start(name):
         options = [f"--config.data={ratings}", "--config.rank.steps=60", "--config.rank.checkpoint_every=7"]
         command = [sys.executable, "-m", "jiqa.train", *BRIEF[1:], *options, "--workdir", tmp_path / name]
-        return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+        return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, env=optimised)
 
     with start("killed") as killed:
         while not (tmp_path / "killed/checkpoints/rank-0/14").exists():

@@ -24,7 +24,7 @@ def batches(
         grain.MapDataset.range(len(examples))
         .seed(seed)
         .shuffle()
-        .repeat()
+        .repeat(-(-steps.stop * per_step // len(examples)))  # an endless length overflows in batches of one
         .batch(per_step)
         .random_map(lambda indices, rng: draw([examples[i] for i in indices], rng))
         .slice(slice(steps.start, steps.stop))
