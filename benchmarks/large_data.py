@@ -26,7 +26,7 @@ _READ_BACK = """
 import sys
 from jiqa.data.databases import open_database
 from jiqa.data.survey import survey
-assert len(survey(open_database("kadid10k", ""), 1)) == 10125 + 81
+assert len(survey(open_database("kadid10k", "")).hashes) == 10125 + 81
 assert "tensorflow" not in sys.modules
 """
 

@@ -79,6 +79,14 @@ def live_md() -> ConfigDict:
     return config
 
 
+def sampling() -> ConfigDict:
+    """The study of how pairs are formed: AlexNet ranks 72 images a step. Vary `rank.method.sampling`."""
+    config = live()
+    config.update(data="", stages=("rank",), network={"name": "alexnet", "weights": "random", "crop": 227})
+    config.rank.method.update(sources_per_block=3, sampling="all")
+    return config
+
+
 def cpu() -> ConfigDict:
     """Shortened for two cores: a smaller network on smaller crops, and Adam.
 
@@ -140,7 +148,7 @@ def demonstration() -> ConfigDict:
     return config
 
 
-PRESETS = {"live": live, "csiq": csiq, "tid2013": tid2013, "live_md": live_md, "cpu": cpu}
+PRESETS = {"live": live, "csiq": csiq, "tid2013": tid2013, "live_md": live_md, "sampling": sampling, "cpu": cpu}
 
 
 def get_config(preset: str = "") -> ConfigDict:

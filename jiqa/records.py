@@ -9,7 +9,14 @@ Natural = Annotated[int, msgspec.Meta(ge=0)]
 Positive = Annotated[float, msgspec.Meta(gt=0, le=1e30)]
 NonNegative = Annotated[float, msgspec.Meta(ge=0, le=1e30)]
 Share = Annotated[float, msgspec.Meta(ge=0, lt=1)]
+Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]
+Size = tuple[Annotated[int, msgspec.Meta(ge=1, le=16_384)], ...]  # height and width, or nothing
 
 
 class Record(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """Plain, immutable values. A key that is not a field is refused."""
+
+
+def check_size(size: Size) -> None:
+    if len(size) not in {0, 2}:
+        raise ValueError("size is HEIGHT,WIDTH, or nothing")

@@ -12,7 +12,8 @@ os.environ["XDG_CACHE_HOME"] = os.environ["JIQA_TEST_HOME"]
 os.environ.setdefault("HF_HOME", str(Path.home() / ".cache" / "huggingface"))
 os.environ["TFDS_DATA_DIR"] = str(Path(os.environ["JIQA_TEST_HOME"], "tfds"))
 os.environ["JAX_PLATFORMS"] = "cpu"
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"  # on small arrays, compiling takes most of the time
+# On small arrays, compiling takes most of the time.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 
 import hypothesis
 import jax

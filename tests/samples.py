@@ -8,9 +8,10 @@ import skimage.data
 from PIL import Image
 
 from jiqa.data.dataset import LabelScale, TrainingData
+from jiqa.data.policy import CropPolicy
 from jiqa.methods.rankiqa import Regression
 from jiqa.models.architecture import Architecture
-from jiqa.scoring.saved_model import CropPolicy, Description, SavedModel, save_model
+from jiqa.scoring.saved_model import Description, SavedModel, save_model
 
 
 def photo(height=64, width=80, number=0):

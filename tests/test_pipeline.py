@@ -3,7 +3,7 @@ import numpy as np
 from jiqa.data.crops import Crops
 from jiqa.data.dataset import Example
 from jiqa.data.pipeline import batches
-from jiqa.methods.method import Material
+from jiqa.methods.material import Judged, Material
 from jiqa.methods.rankiqa import Ranking
 from tests.samples import encoded, photo, write_files
 
@@ -61,7 +61,13 @@ def test_the_cache_is_bounded_and_changes_no_batch(tmp_path, monkeypatch):
 def test_ranking_accuracy_of_a_constant_is_chance_and_of_a_noise_meter_is_right(tmp_path):
     material = Material([], sources(tmp_path), Crops(64))
     method = Ranking(held_out_blocks=4)
-    assert set(method.validate(lambda crops: np.zeros(len(crops)), material).values()) == {0.5}
-    smoothness = method.validate(lambda crops: -np.abs(np.diff(crops * 1.0, axis=1)).mean((1, 2, 3)), material)
+
+    def validate(score):
+        return method.validate(lambda crops: Judged(None, score(crops), None), material)
+
+    constant = validate(lambda crops: np.zeros(len(crops)))
+    assert constant.pop("validation_loss") == method.margin
+    assert set(constant.values()) == {0.5}
+    smoothness = validate(lambda crops: -np.abs(np.diff(crops * 1.0, axis=1)).mean((1, 2, 3)))
     assert smoothness["ranking_accuracy/noise"] > 0.95
     assert smoothness["ranking_accuracy/blur"] < 0.2

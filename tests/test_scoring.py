@@ -10,7 +10,8 @@ import pytest
 from PIL import Image
 
 import jiqa
-from jiqa.scoring.saved_model import CropPolicy, read_model
+from jiqa.data.policy import CropPolicy
+from jiqa.scoring.saved_model import read_model
 from tests.samples import encoded, photo, write_files
 
 
@@ -21,7 +22,7 @@ def scorer(model):
 
 def test_a_score_is_the_scaled_mean_over_the_policys_crops(model, scorer):
     image = photo(148, 248)
-    corners = CropPolicy(4).corners(148, 248, 48)
+    corners = CropPolicy(4).windows(148, 248, 48)[:, :2]
     assert corners.tolist() == [[50, 100], [25, 14], [0, 128], [77, 42]]  # part of format 1
     crops = np.stack([image[top : top + 48, left : left + 48] for top, left in corners])
     mean = jiqa.models.Shallow().apply(read_model(model).variables, crops).mean()

@@ -90,7 +90,7 @@ def test_the_ranking_loss_is_divided_by_images_and_pairs_cross_sources():
         "distortion": np.zeros(1, int),
     }
     loss = Ranking().loss(lambda images: jnp.zeros((1, 12, 1)), batch, jax.random.split(KEY, 1))
-    assert loss == pytest.approx([60 * 10 / 12])  # a block of the paper's batch has 60 pairs
+    assert loss["loss"] == pytest.approx([60 * 10 / 12])  # a block of the paper's batch has 60 pairs
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

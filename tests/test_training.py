@@ -184,7 +184,8 @@ def test_the_tid2013_preset_runs_with_accumulation_in_bfloat16(ratings, tmp_path
 
 def test_sources_leave_out_each_repeats_test_scenes(ratings):
     overrides = {"data": str(ratings), "sources": str(ratings.parent / "refs"), "repeats": "3"}
-    for sources, data in read_inputs(load_config("rankiqa", overrides).settings, uses_sources=True).repeats:
+    for splits in read_inputs(*load_config("rankiqa", overrides)).repeats:
+        sources, data = splits["sources"], splits["data"]
         used = {source.name for source in [*sources.train, *sources.validation]}
         assert used == {example.reference.name for example in data.train}
 
@@ -194,7 +195,7 @@ def test_sources_leave_out_each_repeats_test_scenes(ratings):
     [
         ("--config.sead=1", "config.sead is not a key. Did you mean 'seed'?"),
         ("--config.rank.optimizer.rat=1", "Did you mean 'rate'?"),
-        ("--config.rank.steps=many", "config.rank.steps: Expected `int`"),
+        ("--config.rank.steps=many", "config.rank.steps: Expected `int | null`"),
         ("--config.budget=0", "config.budget: Expected `float` > 0"),
         ("--config.precision=half", "Choose from: auto, bfloat16, float32"),
         ("--config.network.name=vgg", "Did you mean 'vgg16'?"),

@@ -63,10 +63,17 @@ def _overrides(arguments: list[str]) -> dict[str, str]:
 
 
 def _print_held_out(stage: str, row: dict[str, Any]) -> None:
-    """Each figure that has a breakdown, logged as NAME and NAME/PART."""
-    for name in dict.fromkeys(key.partition("/")[0] for key in row if "/" in key):
-        parts = ", ".join(f"{key.partition('/')[2]} {row[key]:.3f}" for key in row if key.startswith(f"{name}/"))
-        print(f"{stage}: held-out {name.replace('_', ' ')} {row[name]:.3f} ({parts})")
+    """The method's first held-out figure, with any parts of it, which are logged as NAME/PART."""
+    from jiqa.engine.logs import INITIAL
+
+    def shown(key: str) -> str:
+        return "none" if row[key] is None else f"{row[key]:.3f}"
+
+    for name in [key.removeprefix(INITIAL) for key in row if key.startswith(INITIAL)][:1]:
+        parts = ", ".join(f"{key.partition('/')[2]} {shown(key)}" for key in row if key.startswith(f"{name}/"))
+        label = name.replace("_", " ") if "_" in name else name.upper()
+        line = f"{stage}: held-out {label} {shown(name)}, from {shown(INITIAL + name)} before this stage"
+        print(f"{line} ({parts})" if parts else line)
 
 
 def _command() -> str:

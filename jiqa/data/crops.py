@@ -13,9 +13,11 @@ import psutil
 from tqdm import tqdm
 
 from jiqa.data.dataset import Example
-from jiqa.data.images import load_image
+from jiqa.data.images import ImageFile, load_image
+from jiqa.data.policy import resized
 from jiqa.data.threads import map_ahead
 from jiqa.distortions import Distortion
+from jiqa.records import Size
 
 SOURCE_SIDE = 1024  # a larger source gives its centre: a codec would take seconds on each level of it
 
@@ -31,18 +33,38 @@ class Crops:
         self._lock = threading.Lock()
         self._features: dict[Hashable, Any] = {}
 
+    def whole(self, file: ImageFile, size: Size = ()) -> np.ndarray:
+        return self._cached((file, size), lambda: resized(load_image(file), size))
+
+    def whole_source(self, source: Example) -> np.ndarray:
+        side = max(SOURCE_SIDE, self.side)
+        return self._cached((source.image, "centre"), lambda: centre(load_image(source.image), side))
+
+    def whole_distorted(self, source: Example, distortion: Distortion, level: int) -> np.ndarray:
+        def distort() -> np.ndarray:
+            # Seeded by what it makes, so that the result is the same whether or not the cache still held it.
+            seed = [zlib.crc32(f"{source.name} {distortion.name}".encode(errors="replace")), level]
+            return distortion(self.whole_source(source), np.random.default_rng(seed), level)
+
+        if level == 0 or distortion.kind == "pointwise":
+            return distort()
+        return self._cached((source.image, distortion, level), distort)
+
     def of(self, example: Example, rng: np.random.Generator) -> np.ndarray:
-        return self._cut(self._cached(example.image, lambda: load_image(example.image)), rng)
+        return self.cut(self.whole(example.image), rng.random(2))
 
     def of_source(self, source: Example, distortion: Distortion, level: int, rng: np.random.Generator) -> np.ndarray:
         """A crop of the distorted source. A pointwise distortion is left out, for the caller to apply to the crop."""
-        image = self._cached((source.image, "centre"), lambda: self._centre(load_image(source.image)))
-        if level == 0 or distortion.kind == "pointwise":
-            return self._cut(image, rng)
-        # Seeded by what it makes, so that the result is the same whether or not the cache still held it.
-        seed = [zlib.crc32(f"{source.name} {distortion.name}".encode(errors="replace")), level]
-        key = (source.image, distortion, level)
-        return self._cut(self._cached(key, lambda: distortion(image, np.random.default_rng(seed), level)), rng)
+        level = 0 if distortion.kind == "pointwise" else level
+        return self.cut(self.whole_distorted(source, distortion, level), rng.random(2))
+
+    def cut(self, image: np.ndarray, place: np.ndarray) -> np.ndarray:
+        """The crop at two fractions, from 0 to below 1, of the rows and columns that it can start at."""
+        top, left = (int(share * (size - self.side + 1)) for share, size in zip(place, image.shape, strict=False))
+        return image[top : top + self.side, left : left + self.side]
+
+    def cut_all(self, image: np.ndarray, places: np.ndarray) -> np.ndarray:
+        return np.stack([self.cut(image, place) for place in places])
 
     def measure(self, examples: Sequence[Example], features: Callable[[np.ndarray], Any]) -> list[Any]:
         """The features of each whole image. They are small, and are kept for the next repeat."""
@@ -53,15 +75,6 @@ class Crops:
             self._features[file, features] = jax.device_get(features(pixels))
         return [self._features[example.image, features] for example in examples]
 
-    def _centre(self, image: np.ndarray) -> np.ndarray:
-        side = max(SOURCE_SIDE, self.side)
-        top, left = (max(size - side, 0) // 2 for size in image.shape[:2])
-        return image[top : top + side, left : left + side].copy()
-
-    def _cut(self, image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        top, left = (rng.integers(size - self.side + 1) for size in image.shape[:2])
-        return image[top : top + self.side, left : left + self.side]
-
     def _cached(self, key: Hashable, make: Callable[[], np.ndarray]) -> np.ndarray:
         with self._lock:
             image = self._cache.get(key)
@@ -71,3 +84,9 @@ class Crops:
                 if image.nbytes <= self._cache.maxsize:
                     self._cache[key] = image
         return image
+
+
+def centre(image: np.ndarray, side: int) -> np.ndarray:
+    """The middle of `image`, at most `side` each way, as a copy that lets the rest go."""
+    top, left = (max(size - side, 0) // 2 for size in image.shape[:2])
+    return image[top : top + side, left : left + side].copy()

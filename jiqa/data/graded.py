@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
+from jiqa.data.crops import centre
 from jiqa.data.images import load_image
 from jiqa.data.threads import map_ahead
 from jiqa.distortions import Distortion
@@ -45,10 +46,10 @@ def write_graded(file: Path, folder: Path, distortions: Sequence[Distortion], se
         )
         pixels = distortion(original, rng, level)
         _save(Image.fromarray(pixels), folder / f"{distortion.name}_{level}.png")
-        return _centre(pixels)
+        return centre(pixels, _TILE)  # cut out and not shrunk, which would hide the mild levels
 
     tiles = dict(zip(cases, map_ahead(write, cases), strict=True))
-    rows = {d.name: [_centre(original), *(tiles[d, level] for level in levels)] for d in distortions}
+    rows = {d.name: [centre(original, _TILE), *(tiles[d, level] for level in levels)] for d in distortions}
     _save(_contact_sheet(rows), folder / "contact_sheet.png")
     # "./" keeps a name that starts like a formula usable as a path.
     start = folder.name if spreadsheet_text(folder.name) == folder.name else f"./{folder.name}"
@@ -68,12 +69,6 @@ def _save(image: Image.Image, path: Path) -> None:
     encoded = io.BytesIO()
     image.save(encoded, "PNG", compress_level=1)
     write_whole(path, encoded.getvalue())
-
-
-def _centre(pixels: np.ndarray) -> np.ndarray:
-    """Cut out and not shrunk, which would hide the mild levels."""
-    top, left = (max(size - _TILE, 0) // 2 for size in pixels.shape[:2])
-    return pixels[top : top + _TILE, left : left + _TILE].copy()
 
 
 def _contact_sheet(rows: dict[str, list[np.ndarray]]) -> Image.Image:

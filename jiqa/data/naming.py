@@ -1,8 +1,6 @@
 """From the forms of DATA (a database, a table, a folder) to a dataset."""
 
 from collections.abc import Collection
-from dataclasses import replace
-from importlib import resources
 from pathlib import Path
 
 from jiqa.data.dataset import Dataset, Example
@@ -15,11 +13,6 @@ from jiqa.errors import InputError
 DATABASES = (
     *("live", "live_md", "csiq", "tid2008", "tid2013", "clive", "kadid10k", "koniq10k", "isiqa"),
     *("waterloo", "places365"),
-)
-DEMONSTRATION = "skimage"
-_PHOTOGRAPHS = (
-    *("astronaut.png", "chelsea.png", "coffee.png", "motorcycle_left.png", "rocket.jpg", "ihc.png"),
-    *("camera.png", "coins.png", "brick.png", "grass.png", "gravel.png"),
 )
 _KODAK_USERS = {"live", "tid2008", "tid2013"}
 
@@ -34,8 +27,10 @@ def open_data(spelling: str, table: TableOptions) -> Dataset:
         from jiqa.data.databases import open_database
 
         return open_database(name, location)
-    if spelling == DEMONSTRATION:
-        return _installed_photographs()
+    if spelling in {"skimage", "skimage_vsi"}:
+        from jiqa.data import demonstration
+
+        return (demonstration.photographs if spelling == "skimage" else demonstration.labelled_by_vsi)(spelling)
     if path.is_dir():
         files = list(find_images(path))
         if not files:
@@ -64,7 +59,7 @@ def open_sources(spelling: str) -> Dataset:
     references = {
         e.reference: Example(Path(str(e.reference)).name, e.reference, e.scene) for e in dataset.examples if e.reference
     }
-    return replace(dataset, examples=list(references.values()) or dataset.examples)
+    return Dataset(dataset.name, list(references.values()) or dataset.examples, database=dataset.database)
 
 
 def known_shared_content(trained_on: Collection[str], tested_on: str) -> list[str]:
@@ -78,8 +73,3 @@ def known_shared_content(trained_on: Collection[str], tested_on: str) -> list[st
 def _unscored(name: str, folder: Path, files: list[Path]) -> Dataset:
     names = [file.relative_to(folder).as_posix() for file in files]
     return Dataset(name, [Example(name, file, scene=name) for name, file in zip(names, files, strict=True)])
-
-
-def _installed_photographs() -> Dataset:
-    folder = Path(str(resources.files("skimage") / "data"))
-    return _unscored(DEMONSTRATION, folder, [folder / name for name in _PHOTOGRAPHS])

@@ -6,27 +6,26 @@ from typing import Any
 import grain
 import numpy as np
 
-from jiqa.data.dataset import Example
 from jiqa.data.threads import core_count
 
 
 def batches(
-    examples: Sequence[Example],
+    items: Sequence[Any],
     per_step: int,
-    draw: Callable[[Sequence[Example], np.random.Generator], Any],
+    draw: Callable[[Sequence[Any], np.random.Generator], Any],
     *,
     seed: int,
     steps: range,
 ) -> grain.DatasetIterator[Any]:
-    """`draw` of `per_step` examples for each of `steps`, going through the examples in a new order each epoch."""
+    """`draw` of `per_step` items for each of `steps`, going through the items in a new order each epoch."""
     threads = min(core_count(), 32)
     return iter(
-        grain.MapDataset.range(len(examples))
+        grain.MapDataset.range(len(items))
         .seed(seed)
         .shuffle()
-        .repeat(-(-steps.stop * per_step // len(examples)))  # an endless length overflows in batches of one
+        .repeat(-(-steps.stop * per_step // len(items)))  # an endless length overflows in batches of one
         .batch(per_step)
-        .random_map(lambda indices, rng: draw([examples[i] for i in indices], rng))
+        .random_map(lambda indices, rng: draw([items[i] for i in indices], rng))
         .slice(slice(steps.start, steps.stop))
         .to_iter_dataset(grain.ReadOptions(num_threads=threads, prefetch_buffer_size=2 * threads))
     )

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from jiqa.data.dataset import Dataset, Example
 from jiqa.errors import InputError, listing
-from jiqa.records import Record, Share
+from jiqa.records import Natural, Record, Share
 
 
 class SplitRule(Record, frozen=True):
@@ -17,6 +17,7 @@ class SplitRule(Record, frozen=True):
     rounding: Literal["nearest", "down"] = "nearest"
     official: bool = True  # follow the data's own split, where it has one
     leave_out: tuple[str, ...] = ()  # scenes that no part gets
+    most_train: Natural = 0  # scenes; 0 is no limit
 
 
 class Split(NamedTuple):
@@ -31,6 +32,9 @@ def split_by_scene(dataset: Dataset, rule: SplitRule, seed: int, repeat: int = 0
         parts = _own_parts(dataset.name, examples)
     else:
         parts = _drawn_parts(dataset.name, {example.scene for example in examples}, rule, f"{seed} {repeat}")
+    if rule.most_train:
+        training = _shuffled({scene for scene, part in parts.items() if part == "train"}, f"{seed} {repeat}")
+        parts |= dict.fromkeys(training[rule.most_train :], "unused")
     return Split(*([example for example in examples if parts[example.scene] == part] for part in Split._fields))
 
 
@@ -44,8 +48,12 @@ def _drawn_parts(name: str, scenes: set[str], rule: SplitRule, salt: str) -> dic
             f"{name} has {len(scenes)} distinct scene(s), and {len(held_out)} must be held out, which leaves none to "
             "train on. Add images of other content."
         )
-    order = sorted(scenes, key=lambda scene: hashlib.sha256(f"{salt} {scene}".encode(errors="replace")).digest())
+    order = _shuffled(scenes, salt)
     return dict.fromkeys(order, "train") | dict(zip(order, held_out, strict=False))
+
+
+def _shuffled(scenes: set[str], salt: str) -> list[str]:
+    return sorted(scenes, key=lambda scene: hashlib.sha256(f"{salt} {scene}".encode(errors="replace")).digest())
 
 
 def _own_parts(name: str, examples: Sequence[Example]) -> dict[str, str]:

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -27,34 +28,63 @@ def files_of(example: Example) -> tuple[ImageFile, ...]:
     return (example.image,) if example.reference is None else (example.image, example.reference)
 
 
-def survey(dataset: Dataset, smallest_side: int) -> Hashes:
-    """Each file's content hash. All unreadable and undersized images are reported together."""
-    hashes, problems = hash_files(dataset, smallest_side)
-    if problems:
-        count = len(problems) + len(hashes)
+class Survey(NamedTuple):
+    """Of the usable files, and what is wrong with the others."""
+
+    hashes: dict[ImageFile, str]
+    sizes: dict[ImageFile, str]
+    problems: list[str]
+
+
+def usable(dataset: Dataset, smallest_side: int) -> Survey:
+    """All unreadable and undersized images are reported together."""
+    found = survey(dataset, smallest_side)
+    if problems := found.problems:
+        count = len(problems) + len(found.hashes)
         raise InputError(f"{dataset.name}: {len(problems)} of {count} images cannot be used.{listing(problems)}")
-    return hashes
+    return found
 
 
-def hash_files(dataset: Dataset, smallest_side: int = 0) -> tuple[Hashes, list[str]]:
-    """The content hashes of the usable files, and what is wrong with the others."""
+def require_references(dataset: Dataset, sizes: Mapping[ImageFile, str], user: str) -> None:
+    """Every image must have a reference of its own size."""
+    if not any(example.reference for example in dataset.examples):
+        raise InputError(f"{user} needs references, and {dataset.name} has none. Add a 'reference' column.")
+    problems = [
+        f"{e.image} is {sizes[e.image]}, but {e.reference} is {sizes[e.reference]}"
+        if e.reference
+        else f"{e.image} has none"
+        for e in dataset.examples
+        if not e.reference or sizes[e.image] != sizes[e.reference]
+    ]
+    if problems:
+        raise InputError(
+            f"{user} needs a reference of the same size for every image of {dataset.name}. Correct or remove these "
+            f"rows.{listing(problems)}"
+        )
 
-    def inspect(file: ImageFile) -> str | InputError:
+
+def survey(dataset: Dataset, smallest_side: int = 0) -> Survey:
+    def inspect(file: ImageFile) -> tuple[str, str] | InputError:
         try:
             pixels = load_image(file)
         except InputError as error:
             return error
+        size = f"{pixels.shape[1]}x{pixels.shape[0]}"
         if min(pixels.shape[:2]) < smallest_side:
             return InputError(
-                f"{file}: {pixels.shape[1]}x{pixels.shape[0]} is smaller than the {smallest_side}x{smallest_side} "
-                "crop. Remove it, or lower --config.network.crop."
+                f"{file}: {size} is smaller than the {smallest_side}x{smallest_side} crop. "
+                "Remove it, or lower --config.network.crop."
             )
-        return content_hash(pixels)
+        return content_hash(pixels), size
 
     files = list(dict.fromkeys(file for example in dataset.examples for file in files_of(example)))
     outcomes = list(tqdm(map_ahead(inspect, files), "Checking images", len(files), leave=False, disable=None))
-    hashes = {file: outcome for file, outcome in zip(files, outcomes, strict=True) if isinstance(outcome, str)}
-    return hashes, [str(outcome) for outcome in outcomes if isinstance(outcome, InputError)]
+    read = {file: outcome for file, outcome in zip(files, outcomes, strict=True) if isinstance(outcome, tuple)}
+    return Survey(
+        hashes={file: digest for file, (digest, _) in read.items()},
+        sizes={file: size for file, (_, size) in read.items()},
+        problems=[str(outcome) for outcome in outcomes if isinstance(outcome, InputError)],
+    )
 
 
 def join_copies(dataset: Dataset, hashes: Hashes) -> Dataset:

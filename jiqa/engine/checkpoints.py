@@ -4,20 +4,35 @@ import logging
 import time
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import orbax.checkpoint as ocp
 
 from jiqa.engine.step import State
+from jiqa.methods.method import Variables
 
 log = logging.getLogger(__name__)
 
 
-def _stored_form(state: State) -> dict[str, Any]:
+class Best(NamedTuple):
+    """The epoch of the lowest validation loss so far."""
+
+    step: Any
+    loss: Any
+    variables: Variables
+
+
+class Checkpoint(NamedTuple):
+    state: State
+    best: Best | None
+
+
+def _stored_form(checkpoint: Checkpoint) -> dict[str, Any]:
     """The optimiser's arrays go by number, so that the names of optax's internals are no part of the format."""
+    state, best = checkpoint
     optimizer = {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(state.optimizer))}
-    return {**state._asdict(), "optimizer": optimizer}
+    return {**state._asdict(), "optimizer": optimizer, **({"best": best._asdict()} if best else {})}
 
 
 class Checkpoints:
@@ -38,10 +53,10 @@ class Checkpoints:
         step = self._manager.latest_step()
         return None if step is None else self.folder / str(step)
 
-    def save(self, step: int, state: State) -> None:
-        self._manager.save(step, args=ocp.args.StandardSave(_stored_form(state)))
+    def save(self, step: int, checkpoint: Checkpoint) -> None:
+        self._manager.save(step, args=ocp.args.StandardSave(_stored_form(checkpoint)))
 
-    def restore(self, shapes: State) -> State | None:
+    def restore(self, shapes: Checkpoint) -> Checkpoint | None:
         """The newest state that can be read, placed as `shapes` says. A damaged one is set aside."""
         for step in sorted(self._manager.all_steps(), reverse=True):
             try:
@@ -53,7 +68,9 @@ class Checkpoints:
                 log.warning("Checkpoint %d cannot be read (%.100s), and is set aside as %s.", step, error, aside)
                 continue
             leaves = [stored["optimizer"][str(i)] for i in range(len(stored["optimizer"]))]
-            return State(**{**stored, "optimizer": jax.tree.unflatten(jax.tree.structure(shapes.optimizer), leaves)})
+            stored["optimizer"] = jax.tree.unflatten(jax.tree.structure(shapes.state.optimizer), leaves)
+            best = Best(**stored.pop("best")) if shapes.best else None
+            return Checkpoint(State(**stored), best)
         return None
 
     def keep_only_newest(self) -> None:

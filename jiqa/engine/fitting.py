@@ -2,14 +2,16 @@
 
 from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import flax.linen as nn
-import numpy as np
-
+from jiqa.engine.devices import device_mesh
 from jiqa.engine.logs import MetricsLog
-from jiqa.methods.method import FittedMethod, Material, Variables
+from jiqa.engine.predict import Predictor
+from jiqa.methods.material import Material
+from jiqa.methods.method import FittedMethod, Variables
+from jiqa.models import Network
 
 
 @dataclass(frozen=True)
@@ -17,16 +19,16 @@ class FitRun:
     name: str
     repeat: int
     method: FittedMethod
-    network: nn.Module
+    network: Network
     material: Material
     workdir: Path
 
-    def predict(self, variables: Variables, images: np.ndarray) -> np.ndarray:
-        outputs: Any = self.network.apply(variables, images)
-        return np.asarray(self.method.score(outputs))
+    @cached_property
+    def predict(self) -> Predictor:
+        return Predictor(self.method, self.network, device_mesh(1), usual_count=1)
 
     def finish(self, given: Variables) -> tuple[Variables, dict[str, Any]]:
         variables, figures = self.method.fit(self.material)
         with closing(MetricsLog(self.workdir, self.name, self.repeat, resumed_at=0)) as metrics:
             metrics.write(1, figures)
-        return variables, metrics.last
+        return variables, metrics.summary

@@ -13,6 +13,7 @@ from tqdm import tqdm
 from jiqa.files import write_whole
 
 log = logging.getLogger(__name__)
+INITIAL = "initial_"  # marks a held-out figure from before the first step
 _SECONDS_BETWEEN_LINES = 15
 
 
@@ -22,7 +23,7 @@ class MetricsLog:
     def __init__(self, workdir: Path, stage: str, repeat: int, resumed_at: int) -> None:
         self._file = workdir / "metrics.jsonl"
         self._labels = {"stage": stage, "repeat": repeat}
-        self.last: dict[str, Any] = {}
+        self.summary: dict[str, Any] = {}  # the last row, with the first one's initial figures
         kept = []
         # What follows the last line break is a line that was cut short.
         for line in self._file.read_text().split("\n")[:-1] if self._file.exists() else []:
@@ -30,18 +31,22 @@ class MetricsLog:
             if self._labels.items() <= row.items():
                 if row["step"] > resumed_at:
                     continue
-                self.last = row
+                self._summarise(row)
             kept.append(line + "\n")
         write_whole(self._file, "".join(kept))
         self._board = SummaryWriter(str(workdir / "tensorboard" / f"{stage}-{repeat}"), purge_step=resumed_at + 1)
 
     def write(self, step: int, figures: dict[str, float]) -> None:
         finite = {name: value for name, value in figures.items() if math.isfinite(value)}
-        self.last = {**self._labels, "step": step, **dict.fromkeys(figures), **finite}
+        row = {**self._labels, "step": step, **dict.fromkeys(figures), **finite}
+        self._summarise(row)
         with self._file.open("a") as file:
-            file.write(json.dumps(self.last) + "\n")
+            file.write(json.dumps(row) + "\n")
         for name, value in finite.items():
             self._board.add_scalar(name, value, step)
+
+    def _summarise(self, row: dict[str, Any]) -> None:
+        self.summary = row | {name: value for name, value in self.summary.items() if name.startswith(INITIAL)}
 
     def close(self) -> None:
         self._board.close()

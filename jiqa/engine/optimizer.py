@@ -14,12 +14,14 @@ from jiqa.records import Count, Natural, NonNegative, Positive, Record, Share
 class Schedule(Record, frozen=True):
     """How the rate changes over a stage.
 
-    `step` multiplies it by `factor` every `every` steps. `exponential` and `cosine` end at `factor` times the rate.
+    `step` multiplies it by `factor` every `every` steps. `exponential` and `cosine` end at `factor` times the rate,
+    the first in so many `stairs` of equal length, if that is given.
     """
 
     kind: Literal["constant", "step", "exponential", "cosine"] = "constant"
     factor: NonNegative = 0.1
     every: Count = 10_000
+    stairs: Natural = 0
     warmup: Natural = 0
 
 
@@ -37,13 +39,18 @@ class Optimizer(Record, frozen=True):
 def learning_rate(settings: Optimizer, steps: int) -> optax.Schedule:
     """The rate as a function of the count of updates already made."""
     rate, schedule = settings.rate, settings.schedule
+    stairs = min(schedule.stairs or steps, steps)
     decay = {
         "constant": optax.constant_schedule(rate),
         "step": optax.exponential_decay(rate, schedule.every, schedule.factor, staircase=True),
-        "exponential": optax.exponential_decay(rate, max(steps - 1, 1), schedule.factor),
+        "exponential": lambda count: rate * schedule.factor ** (_stair(count, stairs, steps) / max(stairs - 1, 1)),
         "cosine": optax.cosine_decay_schedule(rate, steps, alpha=schedule.factor),
     }[schedule.kind]
     return lambda count: decay(count) * jnp.minimum(1, (count + 1) / (schedule.warmup + 1))
+
+
+def _stair(count: Any, stairs: int, steps: int) -> Any:
+    return count if stairs == steps else jnp.floor((count + 0.5) * (stairs / steps))  # whole numbers could overflow
 
 
 def rate_factors(settings: Optimizer, params: Any) -> Any:

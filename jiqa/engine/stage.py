@@ -1,12 +1,13 @@
 """One stage of training, as a config states it."""
 
-from typing import Generic, TypeAlias, TypeVar
+import math
+from typing import Generic, Literal, TypeAlias, TypeVar
 
 from msgspec.structs import replace
 
 from jiqa.engine.optimizer import Optimizer
 from jiqa.methods.method import FittedMethod, Method
-from jiqa.records import Count, Record
+from jiqa.records import Count, Natural, NonNegative, Record
 
 AnyMethod = TypeVar("AnyMethod", bound=Method, covariant=True)
 
@@ -14,12 +15,25 @@ AnyMethod = TypeVar("AnyMethod", bound=Method, covariant=True)
 class Stage(Record, Generic[AnyMethod], frozen=True):
     method: AnyMethod
     optimizer: Optimizer
-    steps: Count
+    steps: Natural | None = None
+    epochs: NonNegative | None = None  # the length, where `steps` does not give it
+    data: str = ""  # to learn from in place of the config's, whatever the split
+    keep: Literal["last", "best_epoch"] = "last"
     accumulate: Count = 1  # passes that one step's batch is divided into
     reset: tuple[str, ...] = ()  # patterns of the layers that start afresh
     log_every: Count = 100
     validate_every: Count = 1000
     checkpoint_every: Count = 1000
+
+    def __post_init__(self) -> None:
+        if self.steps is None and self.epochs is None:
+            raise ValueError("a stage needs `steps` or `epochs`")
+
+    def length(self, items: int) -> int:
+        """In steps, when an epoch has this many items."""
+        if self.steps is not None:
+            return self.steps
+        return math.ceil((self.epochs or 0) * items / self.method.items_per_step())
 
     def on_budget(self, budget: float) -> "Stage[AnyMethod]":
         """The same stage with its length and its schedule multiplied by `budget`."""
@@ -29,7 +43,12 @@ class Stage(Record, Generic[AnyMethod], frozen=True):
 
         schedule = self.optimizer.schedule
         schedule = replace(schedule, every=scaled(schedule.every), warmup=round(schedule.warmup * budget))
-        return replace(self, steps=scaled(self.steps), optimizer=replace(self.optimizer, schedule=schedule))
+        return replace(
+            self,
+            steps=self.steps and scaled(self.steps),
+            epochs=self.epochs and self.epochs * budget,
+            optimizer=replace(self.optimizer, schedule=schedule),
+        )
 
 
 class FitStage(Record, Generic[AnyMethod], frozen=True):

@@ -7,7 +7,7 @@ divided, so only gradients and batch-norm sums cross devices.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import flax.linen as nn
 import jax
@@ -21,6 +21,8 @@ from jiqa.engine.devices import AXIS
 from jiqa.engine.optimizer import Optimizer, build_optimizer, rate_factors
 from jiqa.methods.method import Batch, Method, Variables
 from jiqa.models.layers import Training
+
+Figures: TypeAlias = dict[str, Array]
 
 
 class State(NamedTuple):
@@ -64,59 +66,62 @@ class Step:
         optimizer_state = build_optimizer(self.optimizer, self.steps).init(variables["params"])
         return State(jnp.int32(0), variables, optimizer_state, jnp.int32(0))
 
-    def gradient(self, variables: Variables, groups: Groups, key: Array) -> tuple[Array, Any, Variables]:
-        """The whole batch's mean loss, its gradient, and the new batch statistics. Runs under the axis `AXIS`."""
+    def gradient(self, variables: Variables, groups: Groups, key: Array) -> tuple[Figures, Any, Variables]:
+        """The whole batch's mean figures, the loss's gradient, and the new batch statistics. Runs under `AXIS`."""
         params = variables["params"]
         statistics = {name: values for name, values in variables.items() if name != "params"}
         count = jax.lax.psum(jnp.sum(groups.number >= 0), AXIS)
-        one_pass = jax.value_and_grad(self._share_of_loss, has_aux=True)
+        one_pass = jax.grad(self._share_of_loss, has_aux=True)
 
-        def accumulate(carry: Any, part: Groups) -> tuple[Any, None]:
-            (loss, statistics), gradient = one_pass(params, carry[1], part, key, count)
-            return (optax.tree.add(carry[0], (loss, gradient)), statistics), None
+        def accumulate(carry: Any, part: Groups) -> tuple[Any, Figures]:
+            gradient, (figures, statistics) = one_pass(params, carry[1], part, key, count)
+            return (optax.tree.add(carry[0], gradient), statistics), figures
 
         if self.passes == 1:
-            (loss, statistics), gradient = one_pass(params, statistics, groups, key, count)
+            gradient, (figures, statistics) = one_pass(params, statistics, groups, key, count)
         else:
             parts = jax.tree.map(lambda x: x.reshape(self.passes, -1, *x.shape[1:]), groups)
-            nothing = optax.tree.zeros_like((jnp.float32(0), params))
-            ((loss, gradient), statistics), _ = jax.lax.scan(accumulate, (nothing, statistics), parts)
-        loss, gradient = jax.lax.psum((loss, gradient), AXIS)
-        return loss, gradient, statistics
+            (gradient, statistics), by_pass = jax.lax.scan(
+                accumulate, (optax.tree.zeros_like(params), statistics), parts
+            )
+            figures = jax.tree.map(jnp.sum, by_pass)
+        figures, gradient = jax.lax.psum((figures, gradient), AXIS)
+        return figures, gradient, statistics
 
     def _share_of_loss(
         self, params: Any, statistics: Variables, groups: Groups, key: Array, count: Array
-    ) -> tuple[Array, Variables]:
+    ) -> tuple[Array, tuple[Figures, Variables]]:
         factors = rate_factors(self.optimizer, params)
         params = jax.tree.map(lambda p, factor: p if factor else jax.lax.stop_gradient(p), params, factors)
         real = groups.number >= 0
         # Keys follow the group's number, so neither devices nor passes change the random draws.
         keys = jax.vmap(lambda number: jax.random.split(jax.random.fold_in(key, number)))(groups.number)
 
-        def forward(images: Array) -> Array:
+        def forward(images: Array, references: Array | None = None) -> Array:
             nonlocal statistics
             per_group = math.prod(images.shape[1:-3])
             image_keys = jax.vmap(lambda key: jax.random.split(key, per_group))(keys[:, 0]).ravel()
             training = Training(image_keys, jnp.repeat(real, per_group), AXIS)
             outputs, updated = self.network.apply(
-                {"params": params, **statistics}, images, train=training, mutable=list(statistics)
+                {"params": params, **statistics}, images, references, train=training, mutable=list(statistics)
             )
             statistics = dict(updated)
             return outputs
 
-        losses = self.method.loss(forward, groups.batch, keys[:, 1])
-        return jnp.sum(losses, where=real) / count, statistics
+        by_group = self.method.loss(forward, groups.batch, keys[:, 1])
+        figures = {name: jnp.sum(values, where=real) / count for name, values in by_group.items()}
+        return figures["loss"], (figures, statistics)
 
-    def __call__(self, state: State, groups: Groups, key: Array) -> tuple[State, dict[str, Array]]:
+    def __call__(self, state: State, groups: Groups, key: Array) -> tuple[State, Figures]:
         """Runs under the axis `AXIS`: give it to `jax.pmap`, or use `sharded`."""
         params, step = state.variables["params"], state.step + 1
-        loss, gradient, statistics = self.gradient(state.variables, groups, jax.random.fold_in(key, step))
+        figures, gradient, statistics = self.gradient(state.variables, groups, jax.random.fold_in(key, step))
         norm = optax.tree.norm(gradient)
         updates, optimizer_state = build_optimizer(self.optimizer, self.steps).update(gradient, state.optimizer, params)
         variables = {"params": optax.apply_updates(params, updates), **statistics}
-        diverged = (state.diverged_at == 0) & ~jnp.isfinite(loss + norm)
+        diverged = (state.diverged_at == 0) & ~jnp.isfinite(figures["loss"] + norm)
         state = State(step, variables, optimizer_state, jnp.where(diverged, step, state.diverged_at))
-        return state, {"loss": loss, "gradient_norm": norm}
+        return state, {**figures, "gradient_norm": norm}
 
 
 def sharded(function: Callable[..., Any], mesh: Mesh, *, donate: bool = False) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import msgspec
 
+from jiqa.data.policy import CropPolicy
 from jiqa.data.splits import SplitRule
 from jiqa.data.tables.options import TableOptions
 from jiqa.engine.stage import AnyStage, FitStage, Stage
@@ -16,7 +17,6 @@ from jiqa.methods import all_methods
 from jiqa.methods.method import FittedMethod
 from jiqa.models.architecture import Architecture
 from jiqa.records import Count, Natural, Positive, Record, Share
-from jiqa.scoring.saved_model import CropPolicy
 
 
 class Settings(Record, frozen=True):
@@ -39,6 +39,7 @@ class Settings(Record, frozen=True):
     split: SplitRule = SplitRule()
     pooling: Pooling = Pooling()
     held_out_sources: Share = 0.2
+    most_sources: Natural = 0
     policy: CropPolicy = CropPolicy()
 
 

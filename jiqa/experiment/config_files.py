@@ -76,7 +76,7 @@ def _override(values: dict[str, Any], known: Any, key: str, text: str) -> None:
         values = values.setdefault(name, {})
     if isinstance(known, list):
         values[last] = [part for item in text.strip("()[]").split(",") if (part := item.strip(" '\""))]
-    elif isinstance(known, float):
+    elif known is None or isinstance(known, float):
         values[last] = re.sub(r"^(-?)\.", r"\g<1>0.", text)  # .5 is no JSON number
     else:
         values[last] = text

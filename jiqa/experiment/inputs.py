@@ -2,78 +2,115 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+
+import jax.numpy as jnp
 
 from jiqa.data.dataset import Dataset, Example
 from jiqa.data.images import ImageFile
 from jiqa.data.naming import open_scored, open_sources
 from jiqa.data.splits import Split, SplitRule, split_by_scene
-from jiqa.data.survey import files_of, join_copies, survey
+from jiqa.data.survey import files_of, join_copies, require_references, usable
+from jiqa.data.tables.options import TableOptions
+from jiqa.engine.stage import AnyStage, Stage
 from jiqa.errors import InputError
 from jiqa.experiment.config import Settings
 
 
-class Repeat(NamedTuple):
-    sources: Split  # its test part is empty
-    data: Split
-
-
-_NOTHING = Split([], [], [])
-
-
 @dataclass(frozen=True)
 class Inputs:
-    sources: Dataset | None
-    data: Dataset | None
+    datasets: dict[str, Dataset]  # by config key: "data", "sources", or a stage's own "STAGE.data"
     others: Sequence[Dataset]  # tested on whole
     hashes: dict[ImageFile, str]
-    repeats: Sequence[Repeat] = ()
+    repeats: Sequence[dict[str, Split]] = ()  # by the same keys; only "data" has a test part
 
     def hashes_of(self, examples: Iterable[Example]) -> set[str]:
         return {self.hashes[file] for example in examples for file in files_of(example)}
 
     def digests(self) -> dict[str, str]:
-        """By config key, so that a resumed run can tell that its data has changed."""
+        """So that a resumed run can tell that its data has changed."""
 
         def digest(dataset: Dataset) -> str:
             rows = [[e.scene, e.score, e.split, *(self.hashes[f] for f in files_of(e))] for e in dataset.examples]
             return hashlib.sha256(json.dumps([dataset.higher_is_better, rows]).encode()).hexdigest()
 
-        datasets = {"sources": self.sources, "data": self.data}
-        return {key: digest(dataset) for key, dataset in datasets.items() if dataset}
+        return {key: digest(dataset) for key, dataset in self.datasets.items()}
 
 
-def read_inputs(settings: Settings, *, uses_sources: bool) -> Inputs:
+def data_key(name: str, stage: AnyStage, settings: Settings) -> str:
+    """The config key that names what a stage learns from."""
+    if isinstance(stage, Stage) and stage.data:
+        return f"{name}.data"
+    if stage.method.learns_from == "either":
+        return "data" if settings.data and not settings.sources else "sources"
+    return stage.method.learns_from
+
+
+def read_inputs(settings: Settings, stages: Mapping[str, AnyStage]) -> Inputs:
     # Everything is opened before any image is decoded, so that a mistyped path is reported at once.
-    scored = [open_scored(name, settings.table) for name in filter(None, [settings.data, *settings.test_on])]
-    scored = [dataset.with_distortions(settings.distortions) for dataset in scored]
-    sources = open_sources(settings.sources) if uses_sources else None
-    hashes: dict[ImageFile, str] = {}
-    for dataset in filter(None, [sources, *scored]):
-        hashes |= survey(dataset, settings.network.crop)
-    data = join_copies(scored.pop(0), hashes) if settings.data else None
-    inputs = Inputs(sources and join_copies(sources, hashes), data, scored, hashes)
-    if data:
-        scenes = {example.scene for example in data.examples}
-        for scene in set(settings.split.leave_out) - scenes:
+    def rated(name: str) -> Dataset:
+        return open_scored(name, settings.table).with_distortions(settings.distortions)
+
+    datasets = {"data": rated(settings.data)} if settings.data else {}
+    others = list(map(rated, settings.test_on))
+    for name, stage in stages.items():
+        if (key := data_key(name, stage, settings)) not in datasets:
+            spelling = stage.data if isinstance(stage, Stage) and stage.data else settings.sources
+            unscored = key == "sources" or stage.method.learns_from == "sources"
+            datasets[key] = open_sources(spelling) if unscored else open_scored(spelling, TableOptions())
+
+    hashes, sizes = {}, {}
+    for dataset in [*datasets.values(), *others]:
+        found = usable(dataset, settings.network.crop)
+        hashes.update(found.hashes)
+        sizes.update(found.sizes)
+    inputs = Inputs({key: join_copies(dataset, hashes) for key, dataset in datasets.items()}, others, hashes)
+    count = settings.repeats if settings.data else 1
+    inputs = replace(inputs, repeats=[_splits(inputs, settings, number) for number in range(count)])
+    for name, stage in stages.items():
+        _check_stage(name, stage, inputs, settings, sizes)
+    if stage.method.network(settings.network, jnp.float32).needs_reference:
+        for dataset in others:
+            require_references(dataset, sizes, "The model")
+    return inputs
+
+
+def _splits(inputs: Inputs, settings: Settings, repeat: int) -> dict[str, Split]:
+    splits = {}
+    unseen = [example for other in inputs.others for example in other.examples]
+    if data := inputs.datasets.get("data"):
+        for scene in set(settings.split.leave_out) - {example.scene for example in data.examples}:
             raise InputError(
                 f"config.split.leave_out: {data.name} has no scene '{scene}'. Set it to nothing, or correct it."
             )
-    count = settings.repeats if data else 1
-    return replace(inputs, repeats=[_repeat(inputs, settings, number) for number in range(count)])
+        splits["data"] = split_by_scene(data, settings.split, settings.seed, repeat)
+        unseen += [*splits["data"].validation, *splits["data"].test]
+    unseen_hashes = inputs.hashes_of(unseen)
+    rule = SplitRule(test=0, validation=settings.held_out_sources, official=False, most_train=settings.most_sources)
+    for key, dataset in inputs.datasets.items():
+        if key == "data":
+            continue
+        barred = {example.scene for example in dataset.examples if inputs.hashes_of([example]) & unseen_hashes}
+        if not (allowed := [example for example in dataset.examples if example.scene not in barred]):
+            raise InputError(f"{dataset.name}: all of it is also tested on. Give config.{key} other photographs.")
+        splits[key] = split_by_scene(replace(dataset, examples=allowed), rule, settings.seed)
+    return splits
 
 
-def _repeat(inputs: Inputs, settings: Settings, number: int) -> Repeat:
-    data = split_by_scene(inputs.data, settings.split, settings.seed, number) if inputs.data else _NOTHING
-    if inputs.data:
-        inputs.data.label_scale(data.train)  # refuses constant scores now, and not after the first stage
-    if inputs.sources is None:
-        return Repeat(_NOTHING, data)
-    unseen = inputs.hashes_of([*data.validation, *data.test, *(e for other in inputs.others for e in other.examples)])
-    allowed = [source for source in inputs.sources.examples if inputs.hashes[source.image] not in unseen]
-    if not allowed:
-        raise InputError(f"{inputs.sources.name}: every source is also a test image or reference. Name other sources.")
-    rule = SplitRule(test=0, validation=settings.held_out_sources, official=False)
-    return Repeat(split_by_scene(replace(inputs.sources, examples=allowed), rule, settings.seed), data)
+def _check_stage(name: str, stage: AnyStage, inputs: Inputs, settings: Settings, sizes: dict[ImageFile, str]) -> None:
+    """What would otherwise stop a later stage or repeat, hours into the run."""
+    key = data_key(name, stage, settings)
+    dataset, method = inputs.datasets[key], stage.method
+    is_rated = dataset.higher_is_better is not None
+    if is_rated and (method.compares_with_references or method.network(settings.network, jnp.float32).needs_reference):
+        require_references(dataset, sizes, f"Stage '{name}'")
+    for split in (splits[key] for splits in inputs.repeats):
+        if is_rated:
+            dataset.label_scale(split.train)  # refuses constant scores
+        method.check(replace(dataset, examples=split.train))
+        if isinstance(stage, Stage) and stage.keep == "best_epoch" and not split.validation:
+            raise InputError(
+                f"Stage '{name}' keeps its best epoch, and {dataset.name} has no validation images. Set some aside "
+                f"with --config.split.validation or in its 'split' column, or add --config.{name}.keep=last."
+            )

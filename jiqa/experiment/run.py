@@ -20,11 +20,12 @@ from jiqa.errors import InputError
 from jiqa.evaluation.pooling import pool
 from jiqa.experiment import workdir as workdirs
 from jiqa.experiment.config import Config, Settings
-from jiqa.experiment.inputs import Inputs, read_inputs
-from jiqa.experiment.start import Start, read_start
+from jiqa.experiment.inputs import Inputs, data_key, read_inputs
+from jiqa.experiment.start import Start, check_networks, read_start
 from jiqa.experiment.testing import Evaluation, evaluate, write_predictions
 from jiqa.files import write_json
-from jiqa.methods.method import Material, Method, Variables
+from jiqa.methods.material import Material
+from jiqa.methods.method import Variables
 from jiqa.scoring.learned import LearnedScorer
 from jiqa.scoring.saved_model import Description, SavedModel, save_model
 
@@ -34,23 +35,23 @@ log = logging.getLogger(__name__)
 def run_experiment(config: Config, workdir: Path) -> dict[str, Any]:
     """Train, or resume, and return what results.json holds."""
     settings, stages = config.settings, _stages_to_run(config)
-    inputs = read_inputs(settings, uses_sources=any(s.method.learns_from == "sources" for s in stages.values()))
-    start = read_start(settings, stages)
+    check_networks(settings, stages)
+    inputs, start = read_inputs(settings, stages), read_start(settings, stages)
     with workdirs.claim(workdir, config, inputs.digests()):
-        write_json(workdir / "splits.json", [_listed(repeat._asdict()) for repeat in inputs.repeats])
+        write_json(workdir / "splits.json", [_listed(splits) for splits in inputs.repeats])
         trainer = _Trainer(settings, stages, inputs, start, workdir, Crops(settings.network.crop))
         tests: list[Evaluation] = []
         other_tests: dict[str, list[dict[str, Any]]] = {other.name: [] for other in inputs.others}
-        for number, repeat in enumerate(inputs.repeats):
+        for number, splits in enumerate(inputs.repeats):
             if len(inputs.repeats) > 1:
                 log.info("Repeat %d of %d", number + 1, len(inputs.repeats))
             model = trainer.train(number)
             if number == 0:
                 save_model(model, workdir / "model")
             test = partial(evaluate, LearnedScorer("the model", model), hashes=inputs.hashes, intervals=number == 0)
-            if inputs.data and repeat.data.test:
-                log.info("Testing on %d images", len(repeat.data.test))
-                tests.append(test(replace(inputs.data, examples=repeat.data.test)))
+            if "data" in splits and splits["data"].test:
+                log.info("Testing on %d images", len(splits["data"].test))
+                tests.append(test(replace(inputs.datasets["data"], examples=splits["data"].test)))
             for other in inputs.others:
                 log.info("Testing on %s", other.name)
                 other_tests[other.name].append(test(other).figures)
@@ -58,7 +59,7 @@ def run_experiment(config: Config, workdir: Path) -> dict[str, Any]:
             "format_version": workdirs.FORMAT_VERSION,
             **pool([test.figures for test in tests], settings.pooling),
             "test_on": {name: pool(figures, settings.pooling) for name, figures in other_tests.items()},
-            "stages": trainer.last_rows,
+            "stages": trainer.summaries,
         }
         write_predictions(workdir / "predictions.csv", (test.scored for test in tests))
         write_json(workdir / "results.json", results)
@@ -69,18 +70,18 @@ def _stages_to_run(config: Config) -> dict[str, AnyStage]:
     """Without human scores, the stages that need them are left out."""
     settings = config.settings
     stages = {name: config.sections[name].on_budget(settings.budget) for name in settings.stages}
-    on_scores = [name for name, stage in stages.items() if stage.method.learns_from == "data"]
-    on_sources = [name for name in stages if name not in on_scores]
+    keys = {name: data_key(name, stage, settings) for name, stage in stages.items()}
+    on_scores, on_sources = ([name for name in stages if keys[name] == key] for key in ("data", "sources"))
     if on_sources and not settings.sources:
         skip = f", or skip it with --config.stages={','.join(on_scores)}" if on_scores else ""
         raise InputError(f"Stage '{on_sources[0]}' needs undistorted photographs. Add --config.sources=FOLDER{skip}.")
     if settings.data:
         return stages
-    if not on_sources:
+    if len(on_scores) == len(stages):
         raise InputError(f"Stage '{on_scores[0]}' needs human scores. Add --config.data=ratings.csv.")
     if on_scores:
         log.info("Leaving out %s: it needs human scores (--config.data=ratings.csv).", ", ".join(on_scores))
-    return {name: stages[name] for name in on_sources}
+    return {name: stage for name, stage in stages.items() if name not in on_scores}
 
 
 def _listed(splits: dict[str, Split]) -> dict[str, Any]:
@@ -98,38 +99,33 @@ class _Trainer:
     start: Start
     workdir: Path
     crops: Crops
-    last_rows: dict[str, dict[str, Any]] = field(default_factory=dict)  # of the first repeat
+    summaries: dict[str, dict[str, Any]] = field(default_factory=dict)  # of the first repeat
     _shared: dict[str, Variables] = field(default_factory=dict)  # stages whose result no split has touched
 
     def train(self, repeat: int) -> SavedModel:
-        variables, seen = self.start.variables, self.start.seen
-        shared = self.inputs.repeats[repeat].sources == self.inputs.repeats[0].sources
+        variables, seen, shared = self.start.variables, self.start.seen, True
         for name, stage in self.stages.items():
-            dataset, material = self._material(stage.method, repeat)
-            shared &= stage.method.learns_from == "sources"
+            key = data_key(name, stage, self.settings)
+            dataset, split = self.inputs.datasets[key], self.inputs.repeats[repeat][key]
+            labels = None if dataset.higher_is_better is None else dataset.label_scale(split.train)
+            material = Material(split.train, split.validation, self.crops, labels)
+            shared &= key != "data" and split == self.inputs.repeats[0][key]
             run = self._stage_run(name, 0 if shared else repeat, material)
             if shared and name in self._shared:
                 variables = self._shared[name]
             else:
-                variables, last_row = run.finish(variables)
-                self.last_rows.setdefault(name, last_row)
+                variables, summary = run.finish(variables)
+                self.summaries.setdefault(name, summary)
             if shared:
                 self._shared[name] = variables
             seen = self._also_seen(seen, dataset, material)
-        scale = stage.method.score_scale(partial(run.predict, variables), material)
+        predict = partial(run.predict, variables)
+        method, variables = run.method.finished(run.network, variables, predict, material)
         architecture = msgspec.structs.replace(
             self.start.architecture, weights=_shareable(self.start.architecture.weights)
         )
-        policy = None if isinstance(stage, FitStage) else self.settings.policy
-        return SavedModel(Description(stage.method, architecture, policy, scale, seen), variables)
-
-    def _material(self, method: Method, repeat: int) -> tuple[Dataset, Material]:
-        on_sources = method.learns_from == "sources"
-        dataset = self.inputs.sources if on_sources else self.inputs.data
-        split = self.inputs.repeats[repeat].sources if on_sources else self.inputs.repeats[repeat].data
-        assert dataset is not None  # _stages_to_run has seen to it
-        labels = None if on_sources else dataset.label_scale(split.train)
-        return dataset, Material(split.train, split.validation, self.crops, labels)
+        policy, scale = method.policy(self.settings.policy), method.score_scale(predict, material)
+        return SavedModel(Description(method, architecture, policy, scale, seen), variables)
 
     def _stage_run(self, name: str, repeat: int, material: Material) -> StageRun | FitRun:
         stage = self.stages[name]
@@ -137,6 +133,7 @@ class _Trainer:
         network = stage.method.network(self.start.architecture, compute_dtype(self.settings.precision))
         if isinstance(stage, FitStage):
             return FitRun(name, repeat, stage.method, network, material, self.workdir)
+        stage = msgspec.structs.replace(stage, method=stage.method.prepared(material))
         return StageRun(name, repeat, stage, network, material, seed, device_mesh(), self.workdir)
 
     def _also_seen(self, seen: TrainingData, dataset: Dataset, material: Material) -> TrainingData:

@@ -1,5 +1,6 @@
 """The weights that an experiment starts from: random, pretrained, or a saved model's."""
 
+import logging
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
@@ -9,13 +10,15 @@ from msgspec.structs import replace
 
 from jiqa.data.dataset import TrainingData
 from jiqa.engine.stage import AnyStage, Stage
-from jiqa.engine.weights import fits, variable_shapes
+from jiqa.engine.weights import unfilled_layers, variable_shapes
 from jiqa.errors import InputError
 from jiqa.experiment.config import Settings
 from jiqa.methods.method import Method, Variables
-from jiqa.models.architecture import RANDOM_WEIGHTS, Architecture
+from jiqa.models.architecture import NETWORKS, RANDOM_WEIGHTS, Architecture
 from jiqa.models.pretrained import load_pretrained
 from jiqa.scoring.saved_model import read_model
+
+log = logging.getLogger(__name__)
 
 
 class Start(NamedTuple):
@@ -24,19 +27,27 @@ class Start(NamedTuple):
     seen: TrainingData = TrainingData()
 
 
-def read_start(settings: Settings, stages: dict[str, AnyStage]) -> Start:
-    architecture = settings.network
+def check_networks(settings: Settings, stages: dict[str, AnyStage]) -> None:
+    """Each stage's method must take the network, and its patterns must match layers of it."""
     for name, stage in stages.items():
         if isinstance(stage, Stage):
-            _check_patterns(name, stage, architecture)
+            _check_network(name, stage, settings.network)
+
+
+def read_start(settings: Settings, stages: dict[str, AnyStage]) -> Start:
+    architecture = settings.network
     network = next(iter(stages.values())).method.network(architecture, jnp.float32)
     if settings.init:
         model = read_model(Path(settings.init).expanduser())
-        theirs = model.description.architecture
-        if theirs.name != architecture.name or not fits(model.variables, network, architecture.crop):
+        theirs, unfilled = model.description.architecture, unfilled_layers(model.variables, network, architecture.crop)
+        if theirs.name != architecture.name or (theirs.crop != architecture.crop and not network.takes_any_size):
             raise InputError(
                 f"config.init: {settings.init} is {theirs.name} on crops of {theirs.crop}, which does not fit this "
                 f"config. Add --config.network.name={theirs.name} --config.network.crop={theirs.crop}."
+            )
+        if unfilled:
+            log.warning(
+                "%s has no weights that fit %s, which start afresh.", settings.init, ", ".join(sorted(unfilled))
             )
         architecture = replace(architecture, weights=theirs.weights, preprocessing=theirs.preprocessing)
         return Start(architecture, model.variables, model.description.training_data)
@@ -45,10 +56,12 @@ def read_start(settings: Settings, stages: dict[str, AnyStage]) -> Start:
     if not architecture.weights:
         raise InputError(f"config.network.weights is empty. Give a hub name, a file, or '{RANDOM_WEIGHTS}'.")
     shapes = variable_shapes(network, architecture.crop)
-    return Start(architecture, load_pretrained(network, shapes, architecture.weights))  # type: ignore[arg-type]
+    return Start(architecture, load_pretrained(network, shapes, architecture.weights))
 
 
-def _check_patterns(name: str, stage: Stage[Method], architecture: Architecture) -> None:
+def _check_network(name: str, stage: Stage[Method], architecture: Architecture) -> None:
+    if NETWORKS[architecture.name].is_fitted:
+        raise InputError(f"config.network.name: {architecture.name} has its own config, and no other can train it.")
     layers = variable_shapes(stage.method.network(architecture, jnp.float32), architecture.crop)["params"]
     for key, patterns in {"reset": stage.reset, "optimizer.layer_rates": stage.optimizer.layer_rates}.items():
         for pattern in patterns:

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from jiqa.data.dataset import Dataset, Example
 from jiqa.data.naming import known_shared_content
-from jiqa.data.survey import Hashes, files_of, hash_files
+from jiqa.data.survey import Hashes, files_of, survey
 from jiqa.errors import InputError, listing
 from jiqa.evaluation.agreement import Scored, agreement
 from jiqa.files import spreadsheet_text, write_whole
@@ -30,7 +30,7 @@ def evaluate(
     """Score `dataset`, or its `part`. An image that cannot be scored is listed, and the rest are used."""
     trained_on = scorer._training_data
     if hashes is None:
-        hashes = hash_files(dataset)[0] if trained_on.image_hashes else {}
+        hashes = survey(dataset).hashes if trained_on.image_hashes else {}
     known = set(trained_on.image_hashes)
     seen_scenes = {e.scene for e in dataset.examples if any(hashes.get(file) in known for file in files_of(e))}
     examples = _part(dataset, part, seen_scenes)

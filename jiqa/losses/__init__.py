@@ -1,5 +1,15 @@
 """Losses as pure functions over the last axis. Leading axes are batch axes, and are not reduced."""
 
-from jiqa.losses.pairwise import pairwise_hinge
+from jiqa.losses.listwise import listwise_reinforce
+from jiqa.losses.pairwise import pairwise_hinge, rank_cross_entropy
+from jiqa.losses.probabilistic import anchor_cross_entropy, anchor_probabilities
+from jiqa.losses.regression import patch_absolute_error
 
-__all__ = ["pairwise_hinge"]
+__all__ = [
+    "anchor_cross_entropy",
+    "anchor_probabilities",
+    "listwise_reinforce",
+    "pairwise_hinge",
+    "patch_absolute_error",
+    "rank_cross_entropy",
+]

@@ -1,8 +1,10 @@
-"""RankIQA's ranking loss, from one score per image."""
+"""Losses on pairs of images whose order is known: RankIQA's and BSPIQA's."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
+
+from jiqa.losses.arguments import full_precision, require_one_shape
 
 
 def _block_hinge(scores: Array, quality: Array, where: Array, margin: Array) -> Array:
@@ -29,15 +31,30 @@ def pairwise_hinge(
     >>> pairwise_hinge(jnp.array([2.0, 1.5, 0.0]), jnp.array([3, 2, 1]))
     Array(0.5, dtype=float32)
     """
-    scores, quality = jnp.asarray(scores), jnp.asarray(quality)
+    scores, quality = full_precision(scores), jnp.asarray(quality)
     where = jnp.ones(scores.shape, bool) if where is None else jnp.asarray(where, bool)
-    if scores.ndim == 0 or not scores.shape == quality.shape == where.shape:
-        raise ValueError(
-            f"scores, quality and where must share one shape [..., n]; got {scores.shape}, {quality.shape} "
-            f"and {where.shape}."
-        )
+    require_one_shape(scores=scores, quality=quality, where=where)
     hinge = _block_hinge
     for _ in scores.shape[:-1]:
         hinge = jax.vmap(hinge, in_axes=(0, 0, 0, None))
-    scores = scores.astype(jnp.promote_types(scores.dtype, jnp.float32))
     return hinge(scores, quality, where, jnp.asarray(margin))
+
+
+@jax.jit
+def rank_cross_entropy(rank_outputs: ArrayLike, quality: ArrayLike) -> Float[Array, "..."]:
+    """The cross-entropy of which of two images is better: `[..., 2, 2], [..., 2] -> [...]`.
+
+        -log r_better, where r = softmax(W'x_1 - W'x_2)
+
+    Args:
+        rank_outputs: For each of the two images, the two values of W'x.
+        quality: The two images' labels, higher is better. A tie gives 0.
+
+    >>> round(float(rank_cross_entropy(jnp.zeros((2, 2)), jnp.array([80, 20]))), 3)
+    0.693
+    """
+    rank_outputs, quality = full_precision(rank_outputs), jnp.asarray(quality)
+    if rank_outputs.shape != (*quality.shape[:-1], 2, 2) or quality.shape[-1:] != (2,):
+        raise ValueError(f"Outputs [..., 2, 2] need labels [..., 2]; got {rank_outputs.shape} and {quality.shape}.")
+    log_r = jax.nn.log_softmax(rank_outputs[..., 0, :] - rank_outputs[..., 1, :])
+    return -jnp.sum(log_r, axis=-1, where=quality > quality[..., ::-1])

@@ -1,12 +1,12 @@
 """BRISQUE (Mittal, Moorthy and Bovik, 2012): a support vector regression from scene statistics to human scores."""
 
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 
-from jiqa.data.dataset import LabelScale
 from jiqa.errors import InputError
-from jiqa.methods.method import FittedMethod, Material, Predict, Variables
+from jiqa.methods.material import Material
+from jiqa.methods.method import FittedMethod, Variables
 from jiqa.metrics import brisque_features
 from jiqa.records import Count, NonNegative, Positive
 
@@ -14,7 +14,6 @@ from jiqa.records import Count, NonNegative, Positive
 class SupportVectorRegression(FittedMethod, frozen=True, tag="brisque.svr"):
     """The cost and the kernel's width are chosen by cross-validation over the training scenes."""
 
-    learns_from: ClassVar[Literal["sources", "data"]] = "data"
     network_name: ClassVar[str] = "brisque"
 
     costs: tuple[Positive, ...] = (0.25, 1.0, 4.0, 16.0, 64.0)  # these and epsilon refer to labels in 0-1
@@ -45,9 +44,6 @@ class SupportVectorRegression(FittedMethod, frozen=True, tag="brisque.svr"):
         }
         figures = {"loss": -float(search.best_score_), "cost": svr.C, "gamma": svr.gamma}
         return {"params": {name: np.asarray(value, np.float32) for name, value in params.items()}}, figures
-
-    def score_scale(self, predict: Predict, material: Material) -> LabelScale:
-        return LabelScale(0.0, 1.0)
 
 
 METHODS = (SupportVectorRegression,)

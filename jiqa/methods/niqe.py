@@ -1,20 +1,24 @@
 """NIQE's pristine model (Mittal, Soundararajan and Bovik, 2013): a Gaussian over good photographs' sharp blocks."""
 
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 
 from jiqa.errors import InputError
-from jiqa.methods.method import FittedMethod, Material, Predict, Variables
+from jiqa.methods.material import Material, Predict
+from jiqa.methods.method import FittedMethod, LearnsFrom, Variables
 from jiqa.metrics.niqe import BLOCK, FEATURES, PristineModel, block_features
 from jiqa.records import Share
 
 
 class PristineFit(FittedMethod, frozen=True, tag="niqe.pristine"):
-    learns_from: ClassVar[Literal["sources", "data"]] = "sources"
     network_name: ClassVar[str] = "niqe"
 
     sharpness: Share = 0.75  # a block counts when it is sharper than this share of its image's sharpest
+
+    @property
+    def learns_from(self) -> LearnsFrom:
+        return "sources"
 
     def fit(self, material: Material) -> tuple[Variables, dict[str, float]]:
         measured = material.crops.measure(material.train, block_features)

@@ -2,38 +2,44 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import ClassVar, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array
 
 from jiqa.data.dataset import Example, LabelScale
 from jiqa.data.threads import map_ahead
 from jiqa.distortions import RECIPES, Distortion
-from jiqa.errors import choices
+from jiqa.distortions.on_device import apply_pointwise
+from jiqa.distortions.recipes import check_recipe
 from jiqa.losses import pairwise_hinge
-from jiqa.methods.method import Batch, Forward, Material, Method, Predict
+from jiqa.methods.material import Material, Predict
+from jiqa.methods.method import Batch, Forward, LearnsFrom, Method, check_label_range
 from jiqa.records import Count, Natural, Positive
 
 
 class Ranking(Method, frozen=True, tag="rankiqa.ranking"):
     """Stage 1. A block holds the levels of one distortion, for each of a few sources."""
 
-    learns_from: ClassVar[Literal["sources", "data"]] = "sources"
-
     recipe: str = "waterloo"
     blocks: Count = 4
     sources_per_block: Count = 2  # levels are compared across these too, which ties different content to one scale
     levels_per_source: Natural = 0  # 0 is all of them
     margin: Positive = 10.0
+    sampling: Literal["all", "random", "hard"] = "all"  # the last two form only half as many pairs as there are images
+    mining_phases: Count = 10
     held_out_blocks: Count = 50  # per distortion, for the logged accuracy
 
     def __post_init__(self) -> None:
-        if self.recipe not in RECIPES:
-            raise ValueError(f"There is no recipe '{self.recipe}'. {choices(self.recipe, RECIPES)}")
+        check_recipe(self.recipe)
+        if self.sources_per_block * (self.levels_per_source or len(self.levels)) < 2:
+            raise ValueError("a block needs two images: raise sources_per_block or levels_per_source")
+
+    @property
+    def learns_from(self) -> LearnsFrom:
+        return "sources"
 
     @property
     def distortions(self) -> tuple[Distortion, ...]:
@@ -43,11 +49,11 @@ class Ranking(Method, frozen=True, tag="rankiqa.ranking"):
     def levels(self) -> range:
         return range(len(self.distortions[0].strengths) + 1)
 
-    def examples_per_step(self) -> int:
+    def items_per_step(self) -> int:
         """Each pass through the recipe's distortions takes new sources."""
         return self.sources_per_block * -(-self.blocks // len(self.distortions))
 
-    def draw(self, material: Material, examples: Sequence[Example], rng: np.random.Generator) -> Batch:
+    def draw(self, material: Material, items: Sequence[Example], rng: np.random.Generator) -> Batch:
         kinds = np.resize(rng.permutation(len(self.distortions)), self.blocks)
         levels = np.array([self._block_levels(rng) for _ in kinds], np.int32)
         images = []
@@ -57,15 +63,15 @@ class Ranking(Method, frozen=True, tag="rankiqa.ranking"):
                 [
                     # Each level has its own crop: with a shared one, the network learns to compare and not to judge.
                     material.crops.of_source(source, self.distortions[kind], level, rng)
-                    for source, its_levels in zip(examples[first:], levels[block].tolist(), strict=False)
+                    for source, its_levels in zip(items[first:], levels[block].tolist(), strict=False)
                     for level in its_levels
                 ]
             )
-        return {
-            "images": np.array(images),
-            "distortion": kinds.astype(np.int32),
-            "level": levels.reshape(self.blocks, -1),
-        }
+        levels = levels.reshape(self.blocks, -1)
+        batch = {"images": np.array(images), "distortion": kinds.astype(np.int32), "level": levels}
+        if self.sampling != "all":
+            batch["pairs"] = np.array([_random_pairs(block, rng) for block in levels], np.int32)
+        return batch
 
     def _block_levels(self, rng: np.random.Generator) -> np.ndarray:
         """[sources, levels of each]. A few for each are dealt like cards, so that the block still spans them all."""
@@ -73,19 +79,26 @@ class Ranking(Method, frozen=True, tag="rankiqa.ranking"):
             return np.tile(self.levels, (self.sources_per_block, 1))
         return np.resize(rng.permutation(self.levels), (self.sources_per_block, self.levels_per_source))
 
-    def loss(self, forward: Forward, batch: Batch, keys: Array) -> Array:
+    def loss(self, forward: Forward, batch: Batch, keys: Array) -> dict[str, Array]:
         """L = 1/M * sum of max(0, margin - (f(i) - f(j))) over pairs where i has the milder level, for M images."""
-        images = jax.lax.map(self._distort_pointwise, (batch["images"], batch["distortion"], batch["level"], keys))
-        scores = self.score(forward(images))
-        return pairwise_hinge(scores, -batch["level"], self.margin) / scores.shape[-1]
+        levels = batch["level"]
+        kinds = jnp.broadcast_to(batch["distortion"][:, None], levels.shape)
+        scores = self.score(forward(apply_pointwise(self.distortions, batch["images"], kinds, levels, keys)))
+        if self.sampling == "all":
+            total = pairwise_hinge(scores, -levels, self.margin)
+        else:
+            total = jax.vmap(self._sampled_hinge)(scores, -levels, batch["pairs"], batch["progress"])
+        return {"loss": total / scores.shape[-1]}
 
-    def _distort_pointwise(self, block: tuple[Array, Array, Array, Array]) -> Array:
-        """Noise and its like are applied here, on the device; the host has applied the rest."""
-        images, kind, levels, key = block
-        pointwise = [distortion for distortion in self.distortions if distortion.kind == "pointwise"]
-        branch = jnp.array([pointwise.index(d) + 1 if d in pointwise else 0 for d in self.distortions])[kind]
-        branches = [lambda images, *_: images, *(jax.vmap(distortion.__call__) for distortion in pointwise)]
-        return jax.lax.switch(branch, branches, images, jax.random.split(key, len(images)), levels)
+    def _sampled_hinge(self, scores: Array, quality: Array, pairs: Array, progress: Array) -> Array:
+        """One block's random pairs. Hard mining swaps more and more of them for the pairs with the largest loss."""
+        terms = pairwise_hinge(scores[pairs], quality[pairs], self.margin)
+        if self.sampling == "random":
+            return terms.sum()
+        every_pair = np.transpose(np.triu_indices(len(scores), 1))
+        hardest, _ = jax.lax.top_k(pairwise_hinge(scores[every_pair], quality[every_pair], self.margin), len(pairs))
+        hard_count = jnp.floor(progress * self.mining_phases + 1e-4) * len(pairs) / self.mining_phases
+        return jnp.where(jnp.arange(len(pairs)) < hard_count, hardest, terms).sum()
 
     def validate(self, predict: Predict, material: Material) -> dict[str, float]:
         """The share of pairs of levels that are put in order, from one crop each. Chance is 0.5."""
@@ -95,11 +108,12 @@ class Ranking(Method, frozen=True, tag="rankiqa.ranking"):
         def accuracy(others: np.ndarray) -> np.ndarray:
             return (np.sign(scores[..., milder] - others[..., harsher]).mean(axis=(1, 2)) + 1) / 2
 
-        within = accuracy(scores)
+        within, shortfall = accuracy(scores), self.margin - (scores[..., milder] - scores[..., harsher])
         return {
             "ranking_accuracy": float(within.mean()),
             **{f"ranking_accuracy/{d.name}": float(share) for d, share in zip(self.distortions, within, strict=True)},
             "ranking_accuracy_across_sources": float(accuracy(np.roll(scores, 1, axis=1)).mean()),
+            "validation_loss": float(np.maximum(shortfall, 0).mean()),
         }
 
     def score_scale(self, predict: Predict, material: Material) -> LabelScale:
@@ -120,36 +134,38 @@ class Ranking(Method, frozen=True, tag="rankiqa.ranking"):
             return crops
 
         blocks = range(self.held_out_blocks)
-        scores = [predict(np.concatenate(list(map_ahead(partial(graded, d), blocks)))) for d in self.distortions]
+        scores = [predict(np.concatenate(list(map_ahead(partial(graded, d), blocks)))).score for d in self.distortions]
         return np.reshape(scores, (len(self.distortions), len(blocks), len(self.levels)))
+
+
+def _random_pairs(levels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """[pairs, 2], with each image in one, as a Siamese batch has them. Pairs of equal levels are avoided."""
+    for _ in range(100):
+        pairs = rng.permutation(len(levels))[: len(levels) // 2 * 2].reshape(-1, 2)
+        if np.diff(levels[pairs]).all():
+            break
+    return pairs
 
 
 class Regression(Method, frozen=True, tag="rankiqa.regression"):
     """Stage 2. One random crop of each image inherits the image's score."""
 
-    learns_from: ClassVar[Literal["sources", "data"]] = "data"
-
     batch: Count = 30
     label_range: tuple[float, float] = (0.0, 100.0)  # the targets of the worst and the best score
 
     def __post_init__(self) -> None:
-        if not self.label_range[0] < self.label_range[1]:
-            raise ValueError("label_range must run from low to high")
+        check_label_range(self.label_range)
 
-    def examples_per_step(self) -> int:
+    def items_per_step(self) -> int:
         return self.batch
 
-    def draw(self, material: Material, examples: Sequence[Example], rng: np.random.Generator) -> Batch:
-        images = np.array([material.crops.of(example, rng) for example in examples])
-        return {"images": images, "target": LabelScale(*self.label_range).score(material.quality(examples))}
+    def draw(self, material: Material, items: Sequence[Example], rng: np.random.Generator) -> Batch:
+        images = np.array([material.crops.of(example, rng) for example in items])
+        return {"images": images, "target": LabelScale(*self.label_range).score(material.quality(items))}
 
-    def loss(self, forward: Forward, batch: Batch, keys: Array) -> Array:
+    def loss(self, forward: Forward, batch: Batch, keys: Array) -> dict[str, Array]:
         """Half the squared error."""
-        return optax.l2_loss(self.score(forward(batch["images"])), batch["target"])
-
-    def validate(self, predict: Predict, material: Material) -> dict[str, float]:
-        batch = self.draw(material, material.held_out, np.random.default_rng(0))
-        return {"validation_loss": float(optax.l2_loss(predict(batch["images"]), batch["target"]).mean())}
+        return {"loss": (self.score(forward(batch["images"])) - batch["target"]) ** 2 / 2}
 
     def score_scale(self, predict: Predict, material: Material) -> LabelScale:
         return LabelScale(*self.label_range)

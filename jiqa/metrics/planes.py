@@ -1,7 +1,7 @@
 """From batches of images to what each metric is written for: one image's planes, [channels, height, width] in 0-255."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -30,10 +30,15 @@ def per_image(function: Callable[..., Any], images: Sequence[ArrayLike], metric:
         raise InputError(f"The reference must have the shape of the images, or of one of them; got {shapes}.")
     if min(arrays[0].shape[-3:-1]) < (side := SMALLEST_SIDES[metric]):
         raise InputError(f"{metric} needs a height and width of at least {side}; got {shapes}.")
-    return _mapped(function, tuple(options.items()), *arrays)
+    return _jitted(function, tuple(options.items()), arrays[0].shape[-3:])(*arrays)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@lru_cache(64)
+def _jitted(function: Callable[..., Any], options: tuple[tuple[str, Any], ...], size: tuple[int, ...]) -> Any:
+    """One for each size, so that the code compiled for sizes long past is let go."""
+    return jax.jit(partial(_mapped, function, options))
+
+
 def _mapped(function: Callable[..., Any], options: tuple[tuple[str, Any], ...], *images: Array) -> Any:
     def one(*images: Array) -> Any:
         return function(*map(_planes, images), **dict(options))

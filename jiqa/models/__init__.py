@@ -1,8 +1,21 @@
-"""The networks, as Flax modules from images to `[batch, outputs]`."""
+"""The networks, as Flax modules from images to `[..., outputs]`."""
 
+from jiqa.models.diqam import DIQaM, WaDIQaM
 from jiqa.models.network import Network
-from jiqa.models.plain import VGG16, AlexNet, Shallow
+from jiqa.models.plain import SCNN, VGG16, AlexNet, Shallow
 from jiqa.models.pretrained import load_pretrained
-from jiqa.models.resnet import ResNet18, ResNet50
+from jiqa.models.resnet import BSPIQA, ResNet18, ResNet50
 
-__all__ = ["VGG16", "AlexNet", "Network", "ResNet18", "ResNet50", "Shallow", "load_pretrained"]
+__all__ = [
+    "BSPIQA",
+    "SCNN",
+    "VGG16",
+    "AlexNet",
+    "DIQaM",
+    "Network",
+    "ResNet18",
+    "ResNet50",
+    "Shallow",
+    "WaDIQaM",
+    "load_pretrained",
+]

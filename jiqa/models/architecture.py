@@ -1,19 +1,22 @@
 """The networks by name, as configs and saved models describe them."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from jiqa.errors import choices
 from jiqa.models.classical import Brisque, Niqe
+from jiqa.models.diqam import DIQaM
 from jiqa.models.network import IMAGENET_MEAN, IMAGENET_STD, Network
-from jiqa.models.plain import VGG16, AlexNet, Shallow
+from jiqa.models.plain import SCNN, VGG16, AlexNet, Shallow
 from jiqa.models.resnet import ResNet18, ResNet50
 from jiqa.records import Count, Positive, Record
 
 NETWORKS: dict[str, type[Network]] = {
     "shallow": Shallow,
+    "s_cnn": SCNN,
+    "diqam": DIQaM,
     "alexnet": AlexNet,
     "vgg16": VGG16,
     "resnet18": ResNet18,
@@ -46,9 +49,9 @@ class Architecture(Record, frozen=True):
         if self.crop < NETWORKS[self.name].smallest_side:
             raise ValueError(f"{self.name} needs a crop of at least {NETWORKS[self.name].smallest_side}")
 
-    def build(self, outputs: int = 1, dtype: DTypeLike = jnp.float32) -> Network:
+    def build(self, dtype: DTypeLike = jnp.float32, **attributes: Any) -> Network:
         network = NETWORKS[self.name](
-            outputs=outputs, dtype=dtype, mean=self.preprocessing.mean, std=self.preprocessing.std
+            dtype=dtype, mean=self.preprocessing.mean, std=self.preprocessing.std, **attributes
         )
         if isinstance(network, ResNet18 | ResNet50):
             return network.clone(frozen_batch_norm=self.batch_norm == "frozen")

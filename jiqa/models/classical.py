@@ -17,10 +17,12 @@ class Brisque(Network):
     """A support vector regression with an RBF kernel, on BRISQUE's features scaled to -1 to 1."""
 
     smallest_side: ClassVar[int] = SMALLEST_SIDES["brisque"]
-    takes_whole_images: ClassVar[bool] = True
+    is_fitted: ClassVar[bool] = True
 
     @nn.compact
-    def __call__(self, images: ArrayLike, *, train: bool | Training = False) -> Array:
+    def __call__(
+        self, images: ArrayLike, reference: ArrayLike | None = None, *, train: bool | Training = False
+    ) -> Array:
         centre, spread = (self.param(name, nn.initializers.ones, (FEATURES,)) for name in ("centre", "spread"))
         gamma, intercept = (self.param(name, nn.initializers.zeros, (1,)) for name in ("gamma", "intercept"))
         # Not `param`, which would fix their number before the fit has chosen it.
@@ -36,10 +38,12 @@ class Brisque(Network):
 
 class Niqe(Network):
     smallest_side: ClassVar[int] = SMALLEST_SIDES["niqe"]
-    takes_whole_images: ClassVar[bool] = True
+    is_fitted: ClassVar[bool] = True
 
     @nn.compact
-    def __call__(self, images: ArrayLike, *, train: bool | Training = False) -> Array:
+    def __call__(
+        self, images: ArrayLike, reference: ArrayLike | None = None, *, train: bool | Training = False
+    ) -> Array:
         mean = self.param("mean", nn.initializers.zeros, (FEATURES,))
         whitening = self.param("whitening", nn.initializers.zeros, (FEATURES, FEATURES))
         return niqe(images, PristineModel(mean, whitening))[..., None]

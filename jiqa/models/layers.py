@@ -10,6 +10,8 @@ from jaxtyping import Array
 
 from jiqa import ops
 
+_HE_NORMAL = nn.initializers.he_normal()
+
 
 class Training(NamedTuple):
     """What layers need to know of a training batch."""
@@ -25,11 +27,12 @@ class Conv(nn.Module):
     stride: int = 1
     padding: int = 0
     use_bias: bool = True
+    kernel_init: nn.initializers.Initializer = _HE_NORMAL
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
         shape = (self.side, self.side, x.shape[-1], self.features)
-        kernel = self.param("kernel", nn.initializers.he_normal(), shape)
+        kernel = self.param("kernel", self.kernel_init, shape)
         y = ops.conv(x, kernel.astype(x.dtype), stride=self.stride, padding=self.padding)
         if not self.use_bias:
             return y
@@ -43,7 +46,7 @@ class Dropout(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, training: Training | None) -> Array:
-        if training is None:
+        if training is None or not self.rate:
             return x
         keys = jax.random.split(self.make_rng("dropout"), len(x)) if training.keys is None else training.keys
         layer = zlib.crc32("/".join(self.path).encode())

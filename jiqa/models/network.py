@@ -1,4 +1,4 @@
-"""What the networks share: the input convention and the output layer."""
+"""What the networks share: the input convention and the head."""
 
 from collections.abc import Mapping
 from typing import ClassVar
@@ -9,11 +9,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
-from jiqa.models.layers import Training
+from jiqa.models.layers import Dropout, Training
 
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)
-OUTPUT_LAYER = "dense_out"
+EIGHT_BIT_STEP = (1 / 255, 1 / 255, 1 / 255)  # as `std`, it gives the network values on the scale of 0-255
+OUTPUT_LAYER, RANK_LAYER = HEADS = ("dense_out", "dense_rank")
 
 
 class Network(nn.Module):
@@ -23,19 +24,42 @@ class Network(nn.Module):
         outputs: The width of the last layer.
         dtype: The type that it computes in. Weights stay float32.
         mean, std: Each channel, in 0-1, is shifted and divided by these first.
+        dropout: The rate before the last layer.
+        output_std: The last layer starts normal with this deviation; with None, uniform in ±sqrt(3 / fan_in).
+        rank_head: Appends two outputs without bias. Their difference between two images says which is better.
     """
 
     outputs: int = 1
     dtype: DTypeLike = jnp.float32
     mean: tuple[float, float, float] = IMAGENET_MEAN
     std: tuple[float, float, float] = IMAGENET_STD
+    dropout: float = 0.0
+    output_std: float | None = None
+    rank_head: bool = False
 
     smallest_side: ClassVar[int] = 1
-    takes_whole_images: ClassVar[bool] = False  # and is fitted, not trained on crops
+    takes_any_size: ClassVar[bool] = True  # from the smallest side up, with the same weights
+    is_fitted: ClassVar[bool] = False  # in one go, and not trained in steps
+
+    @property
+    def needs_reference(self) -> bool:
+        return False
 
     def features(self, x: Array, training: Training | None) -> Array:
         """Normalised images to `[batch, width]`."""
         raise NotImplementedError
+
+    def fuse(self, distorted: Array, reference: Array) -> Array:
+        """The head's input, from the features of images and of their references."""
+        raise NotImplementedError
+
+    def head(self, features: Array, training: Training | None) -> Array:
+        x = Dropout(self.dropout)(features, training)
+        start = nn.initializers.lecun_uniform() if self.output_std is None else nn.initializers.normal(self.output_std)
+        outputs = nn.Dense(self.outputs, kernel_init=start, name=OUTPUT_LAYER)(x)
+        if not self.rank_head:
+            return outputs
+        return jnp.concatenate([outputs, nn.Dense(2, use_bias=False, kernel_init=start, name=RANK_LAYER)(x)], axis=-1)
 
     @classmethod
     def torchvision_names(cls) -> Mapping[str, tuple[str, ...]]:
@@ -43,20 +67,32 @@ class Network(nn.Module):
         return {}
 
     @nn.compact
-    def __call__(self, images: ArrayLike, *, train: bool | Training = False) -> Array:
+    def __call__(
+        self, images: ArrayLike, reference: ArrayLike | None = None, *, train: bool | Training = False
+    ) -> Array:
         """With `train`, dropout needs the "dropout" stream, and batch norm a mutable "batch_stats"."""
-        x = ops.to_unit_range(images)
-        if x.ndim < 3 or x.shape[-1] != 3 or min(x.shape[-3:-1]) < self.smallest_side:
+        name, shape = type(self).__name__, jnp.shape(images)
+        if len(shape) < 3 or shape[-1] != 3 or min(shape[-3:-1]) < self.smallest_side:
             raise ValueError(
-                f"{type(self).__name__} takes [..., height, width, 3] with sides of at least "
-                f"{self.smallest_side}; got {x.shape}."
+                f"{name} takes [..., height, width, 3] with sides of at least {self.smallest_side}; got {shape}."
             )
-        batch_shape = x.shape[:-3]
-        x = x.reshape(-1, *x.shape[-3:])
-        x = (x - jnp.array(self.mean)[None, None, None]) / jnp.array(self.std)[None, None, None]
+        if (None if reference is None else jnp.shape(reference)) != (shape if self.needs_reference else None):
+            wanted = f"a reference of shape {shape}" if self.needs_reference else "no reference"
+            raise ValueError(f"This {name} takes {wanted}.")
         training = train if isinstance(train, Training) else Training() if train else None
-        features = self.features(x.astype(self.dtype), training).astype(jnp.float32)
-        return dense(self.outputs, OUTPUT_LAYER, features).reshape(*batch_shape, self.outputs)
+        if reference is None:
+            features = self.features(self._normalised(images), training)
+        else:
+            both = jnp.concatenate([self._normalised(images), self._normalised(reference)])
+            features = self.fuse(*jnp.split(self.features(both, training), 2))
+        outputs = self.head(features.astype(jnp.float32), training)
+        return outputs.reshape(*shape[:-3], outputs.shape[-1])
+
+    @nn.nowrap
+    def _normalised(self, images: ArrayLike) -> Array:
+        x = ops.to_unit_range(images)
+        x = x.reshape(-1, *x.shape[-3:])
+        return ((x - jnp.array(self.mean)[None, None, None]) / jnp.array(self.std)[None, None, None]).astype(self.dtype)
 
 
 def dense(width: int, name: str, x: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jiqa.models.layers import Conv, Dropout, Training
-from jiqa.models.network import OUTPUT_LAYER, Network, dense
+from jiqa.models.network import EIGHT_BIT_STEP, OUTPUT_LAYER, Network, dense
 from jiqa.ops import max_pool
 
 
@@ -17,6 +17,7 @@ class Shallow(Network):
     """RankIQA's four-layer network: 166,913 parameters for crops of 227x227."""
 
     smallest_side: ClassVar[int] = 43
+    takes_any_size: ClassVar[bool] = False
 
     def features(self, x: Array, training: Training | None) -> Array:
         x = nn.relu(max_pool(Conv(32, 3, name="conv1")(x), 4, stride=4, round_up=True))
@@ -26,8 +27,26 @@ class Shallow(Network):
         return dense(32, "conv4", x.reshape(len(x), -1))
 
 
+class SCNN(Network):
+    """PQR's S_CNN for crops of 64x64: 915,781 parameters with five outputs. It starts as its authors' code does."""
+
+    std: tuple[float, float, float] = EIGHT_BIT_STEP
+    dropout: float = 0.5
+    output_std: float | None = 0.0141
+
+    smallest_side: ClassVar[int] = 62
+
+    def features(self, x: Array, training: Training | None) -> Array:
+        start = nn.initializers.variance_scaling(0.5, "fan_out", "normal")
+        for layer, width in enumerate((32, 64, 128, 256), start=1):
+            x = nn.relu(max_pool(Conv(width, 3, kernel_init=start, name=f"conv{layer}")(x), 2, stride=2))
+        return nn.relu(Conv(512, 2, kernel_init=start, name="conv5")(x)).mean(axis=(1, 2), dtype=jnp.float32)
+
+
 class AlexNet(Network):
     """AlexNet in torchvision's single-tower form."""
+
+    dropout: float = 0.5
 
     smallest_side: ClassVar[int] = 63
 
@@ -50,6 +69,8 @@ _VGG_BLOCKS = ((64, 2), (128, 2), (256, 3), (512, 3), (512, 3))
 
 class VGG16(Network):
     """VGG-16 without batch norm."""
+
+    dropout: float = 0.5
 
     smallest_side: ClassVar[int] = 32
 
@@ -86,6 +107,5 @@ def _flat_grid(x: Array, side: int) -> Array:
 
 
 def _two_dense_layers(x: Array, training: Training | None) -> Array:
-    for name in ("dense1", "dense2"):
-        x = Dropout(0.5)(nn.relu(dense(4096, name, x)), training)
-    return x
+    x = Dropout(0.5)(nn.relu(dense(4096, "dense1", x)), training)
+    return nn.relu(dense(4096, "dense2", x))

@@ -11,7 +11,7 @@ import safetensors.numpy
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from jiqa.errors import InputError, listing
-from jiqa.models.network import OUTPUT_LAYER, Network
+from jiqa.models.network import HEADS, OUTPUT_LAYER, Network
 
 _TIMM_VGG_NAMES = {"pre_logits.fc1": "classifier.0", "pre_logits.fc2": "classifier.3", "head.fc": "classifier.6"}
 _TENSORS = {
@@ -26,12 +26,13 @@ def load_pretrained(network: Network, variables: Mapping[str, Any], weights: str
     """Return `variables` with their values taken from a torchvision-layout checkpoint.
 
     `weights` is a `.safetensors` file, or a hub name such as `timm/resnet18.a1_in1k`, optionally with `@REVISION`.
-    Every tensor on either side must find its partner. The output layer alone keeps its values when its width differs.
+    Every tensor on either side must find its partner, except that a rank head keeps its values, and so does the output
+    layer when its width differs.
     """
     if not network.torchvision_names():
         raise InputError(f"{weights}: {type(network).__name__} has no pretrained form. Set its weights to 'random'.")
     tensors = flatten_dict(dict(variables))
-    unfilled = {path for path in tensors if OUTPUT_LAYER not in path}
+    unfilled = {path for path in tensors if path[1] not in HEADS}
     problems = []
     for name, value in _read(_locate(str(weights))).items():
         layer, _, kind = name.rpartition(".")

@@ -70,6 +70,12 @@ class ResNet18(_ResNet):
     bottleneck: ClassVar[bool] = False
 
 
+class BSPIQA(ResNet18):
+    """ResNet-18 with a score head and a rank head. Its outputs are the score q, and the two values of W'x."""
+
+    rank_head: bool = True
+
+
 class ResNet50(_ResNet):
     """ResNet-50. With `frozen_batch_norm` it keeps to its stored statistics while training."""
 

@@ -9,54 +9,78 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike
 
+from jiqa import ops
+from jiqa.data.policy import resized
 from jiqa.engine.devices import device_mesh
-from jiqa.engine.predict import predictor
+from jiqa.engine.predict import Predictor, judge
 from jiqa.errors import InputError
+from jiqa.methods.material import Judged
 from jiqa.scoring.saved_model import SavedModel
 from jiqa.scoring.scorer import Scorer
 
-_MOST_CROPS_PER_DEVICE = 32
-
 
 class LearnedScorer(Scorer):
-    needs_reference = False
-
     def __init__(self, name: str, model: SavedModel) -> None:
         described = model.description
-        self.name, self.smallest_side = name, described.architecture.crop
-        self.higher_is_better = described.scale is not None
-        self.score_range = (0.0, 100.0 if described.scale else math.inf)
         self._method, self._policy, self._scale = described.method, described.policy, described.scale
         self._training_data, self._variables = described.training_data, model.variables
         self._network = self._method.network(described.architecture, jnp.float32)
+        self.name, self.smallest_side = name, described.architecture.crop
+        self.needs_reference = self._network.needs_reference
+        self.higher_is_better = described.scale is not None
+        self.score_range = (0.0, 100.0 if described.scale else math.inf)
 
         # A chunk holds one image's crops only, so no other image can affect its score.
-        crops = self._policy.crops if self._policy else 1
-        mesh = device_mesh(crops)
+        count = {"r2": self._policy.crops, "whole": 1, "grid": None}[self._policy.placement]
+        mesh = device_mesh(count)
         self._placed_variables = jax.device_put(model.variables, NamedSharding(mesh, PartitionSpec()))
-        self._predict = predictor(
-            self._method, self._network, mesh, min(-(-crops // mesh.size), _MOST_CROPS_PER_DEVICE)
-        )
+        self._predict = Predictor(self._method, self._network, mesh, count)
 
     def loss(self, images: ArrayLike, reference: ArrayLike | None = None) -> Array:
         """1 - score / 100, from the same crops as the score; or the distance itself."""
-        images, side = jnp.asarray(images), self.smallest_side
-        if images.ndim < 3 or images.shape[-1] != 3 or min(images.shape[-3:-1]) < side:
-            raise InputError(
-                f"{self.name} takes [..., height, width, 3] of at least {side}x{side}; got {images.shape}."
-            )
-        with jax.default_matmul_precision("highest"):
-            outputs: Any = self._network.apply(self._variables, jnp.stack(self._crops(images), axis=-4))
-        mean = self._method.score(outputs).mean(axis=-1)
+        pictures, side = [jnp.asarray(images)], self.smallest_side
+        shape = pictures[0].shape
+        if len(shape) < 3 or shape[-1] != 3 or min(shape[-3:-1]) < side:
+            raise InputError(f"{self.name} takes [..., height, width, 3] of at least {side}x{side}; got {shape}.")
+        if self.needs_reference:
+            if reference is None or jnp.shape(reference) not in {shape, shape[-3:]}:
+                raise InputError(f"{self.name} needs a reference of shape {shape}: call loss(images, reference).")
+            pictures.append(jnp.broadcast_to(reference, shape))
+        judged = judge(self._method, self._network, self._variables, *map(self._traced_crops, pictures))
+        mean = jnp.average(judged.score, axis=-1, weights=judged.weight)
         return 1 - self._scale.quality(mean) if self._scale else mean
 
-    def _score(self, pixels: np.ndarray, reference: np.ndarray | None) -> float:
-        mean = float(self._predict(self._placed_variables, np.stack(self._crops(pixels))).mean(dtype=np.float64))
-        return 100 * self._scale.quality(mean) if self._scale else mean
+    def _traced_crops(self, images: Array) -> Array:
+        """[..., crops, height, width, 3]"""
+        if size := self._policy.size:
+            images = jax.image.resize(ops.to_unit_range(images), (*images.shape[:-3], *size, 3), "bilinear")
+        if self._policy.placement == "whole":
+            return images[..., None, :, :, :]
+        windows, offsets = self._windows(images), np.arange(self.smallest_side)
+        rows, columns = windows[:, 0, None] + offsets, windows[:, 1, None] + offsets
+        return images[..., rows[:, :, None], columns[:, None, :], :]
 
-    def _crops(self, images: Any) -> list[Any]:
-        if self._policy is None:
-            return [images]
-        side = self.smallest_side
-        corners = self._policy.corners(images.shape[-3], images.shape[-2], side)
-        return [images[..., top : top + side, left : left + side, :] for top, left in corners]
+    def _score(self, pixels: np.ndarray, reference: np.ndarray | None) -> float:
+        return float(self._reported(self._judged(pixels, reference).pooled()))
+
+    def _details(self, pixels: np.ndarray, reference: np.ndarray | None) -> dict[str, Any]:
+        judged = self._judged(pixels, reference)
+        return {
+            "score": float(self._reported(judged.pooled())),
+            "windows": self._windows(pixels),
+            "quality": self._reported(np.float64(judged.score)),
+            "weight": judged.weight / judged.weight.sum(dtype=np.float64),
+            **self._method.details(judged.outputs),
+        }
+
+    def _judged(self, pixels: np.ndarray, reference: np.ndarray | None) -> Judged:
+        pictures = [resized(picture, self._policy.size) for picture in (pixels, reference) if picture is not None]
+        windows = self._windows(pictures[0]).tolist()
+        crops = ([p[top : top + height, left : left + width] for top, left, height, width in windows] for p in pictures)
+        return self._predict(self._placed_variables, *crops)
+
+    def _windows(self, images: Any) -> np.ndarray:
+        return self._policy.windows(images.shape[-3], images.shape[-2], self.smallest_side)
+
+    def _reported(self, scores: Any) -> Any:
+        return 100 * self._scale.quality(scores) if self._scale else scores

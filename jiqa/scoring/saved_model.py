@@ -4,7 +4,7 @@ import hashlib
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Generic, Literal
+from typing import Generic
 
 import jax.numpy as jnp
 import msgspec
@@ -13,6 +13,7 @@ import safetensors.numpy
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from jiqa.data.dataset import LabelScale, TrainingData
+from jiqa.data.policy import CropPolicy
 from jiqa.engine.stage import AnyMethod
 from jiqa.engine.weights import fits
 from jiqa.errors import InputError
@@ -20,29 +21,16 @@ from jiqa.files import write_json, write_whole
 from jiqa.methods import all_methods
 from jiqa.methods.method import Method, Variables
 from jiqa.models.architecture import Architecture
-from jiqa.records import Count, Record
+from jiqa.records import Record
 
 FORMAT_VERSION = 1
 _DESCRIPTION, _WEIGHTS = "model.json", "model.safetensors"
 
 
-class CropPolicy(Record, frozen=True):
-    """An image's score is the mean over this many crops, at its own resolution."""
-
-    crops: Count = 30
-    placement: Literal["r2"] = "r2"
-
-    def corners(self, height: int, width: int, side: int) -> np.ndarray:
-        """[crops, 2] of top and left, by the R2 sequence: spread like random draws, and the same everywhere."""
-        plastic = 1.324717957244746
-        fractions = (0.5 + np.outer(np.arange(self.crops), [1 / plastic, 1 / plastic**2])) % 1
-        return (fractions * [height - side + 1, width - side + 1]).astype(int)
-
-
 class Description(Record, Generic[AnyMethod], frozen=True):
     method: AnyMethod
     architecture: Architecture
-    policy: CropPolicy | None  # None: the network takes the whole image
+    policy: CropPolicy
     scale: LabelScale | None  # the method's scores that are reported as 0 and 100; None for a distance
     training_data: TrainingData
 

@@ -51,6 +51,17 @@ class Scorer(ABC):
             scores.append(outcome)
         return np.reshape(scores, shape) if shape else scores[0]
 
+    def details(self, image: Any, reference: Any = None) -> dict[str, Any]:
+        """One image's `score`, and what the model can say besides.
+
+        A learned model adds the `windows` that it judged, as [n, 4] of top, left, height and width, with the `quality`
+        of each and its share of the `weight`. PQR adds its `anchors`, the `distribution` over them, and its `spread`.
+        """
+        details = self._details(*_checked_pair(self, image, reference))
+        if math.isnan(details["score"]):
+            raise _no_value(self, name_of(image))
+        return details
+
     @abstractmethod
     def loss(self, images: ArrayLike, reference: ArrayLike | None = None) -> Array:
         """`[..., height, width, 3] -> [...]`, lower is better. Pure: works under `jit`, `vmap` and `grad`."""
@@ -58,6 +69,9 @@ class Scorer(ABC):
     @abstractmethod
     def _score(self, pixels: np.ndarray, reference: np.ndarray | None) -> float:
         """The score of one checked image."""
+
+    def _details(self, pixels: np.ndarray, reference: np.ndarray | None) -> dict[str, Any]:
+        return {"score": self._score(pixels, reference)}
 
     def __repr__(self) -> str:
         return f"<jiqa.Scorer {self.name}: {describe_scale(self)}>"
@@ -82,11 +96,13 @@ def score_each(scorer: Scorer, pairs: Iterable[tuple[Any, Any]]) -> Iterator[flo
         if isinstance(outcome, InputError):
             yield outcome
         elif math.isnan(score := scorer._score(*outcome[1:])):
-            yield InputError(
-                f"{outcome[0]}: {scorer.name} has no value for an image without texture. Use another model."
-            )
+            yield _no_value(scorer, outcome[0])
         else:
             yield score
+
+
+def _no_value(scorer: Scorer, name: str) -> InputError:
+    return InputError(f"{name}: {scorer.name} has no value for an image without texture. Use another model.")
 
 
 def _checked_pair(scorer: Scorer, image: Any, reference: Any) -> tuple[np.ndarray, np.ndarray | None]:

@@ -1,0 +1,25 @@
+"""The distortions that a training step applies to crops itself, which spares the host."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jiqa.distortions.distortion import Distortion
+
+
+def apply_pointwise(
+    distortions: Sequence[Distortion], images: Array, kinds: Array, levels: Array, keys: Array
+) -> Array:
+    """Distort those of `images` [groups, n, h, w, 3] whose distortion is pointwise; the host has done the others.
+
+    `kinds` and `levels` are [groups, n], where a kind is an index into `distortions`. `keys` has one for each group.
+    """
+    pointwise = [distortion for distortion in distortions if distortion.kind == "pointwise"]
+    branches = jnp.array([pointwise.index(d) + 1 if d in pointwise else 0 for d in distortions])[kinds]
+    image_keys = jax.vmap(partial(jax.random.split, num=images.shape[1]))(keys)
+    operations = [lambda image, *_: image, *(distortion.__call__ for distortion in pointwise)]
+    flat = (branches.ravel(), images.reshape(-1, *images.shape[2:]), image_keys.ravel(), levels.ravel())
+    return jax.lax.map(lambda one: jax.lax.switch(one[0], operations, *one[1:]), flat).reshape(images.shape)

@@ -1,0 +1,61 @@
+"""RRLRIQA's loss: a list is put in order by picking its best image again and again."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jiqa.losses.arguments import full_precision, require_one_shape
+
+
+def _episode(key: Array, scores: Array, quality: Array, gamma: Array, expected_reward: bool) -> Array:
+    def pick(left: Array, key: Array) -> tuple[Array, tuple[Array, ...]]:
+        log_policy = jax.nn.log_softmax(jnp.where(left, scores, -jnp.inf))
+        action = jax.random.categorical(key, log_policy)
+        best = left & (quality == jnp.max(quality, where=left, initial=-jnp.inf))
+        chance_of_reward = jnp.sum(jnp.exp(log_policy), where=best)
+        return left.at[action].set(False), (log_policy[action], best[action].astype(scores.dtype), chance_of_reward)
+
+    def discount(later: Array, reward: Array) -> tuple[Array, Array]:
+        return reward + gamma * later, gamma * later
+
+    everything, keys = jnp.ones(len(scores), bool), jax.random.split(key, len(scores))
+    log_chosen, rewards, chances = jax.lax.scan(pick, everything, keys)[1]
+    _, future = jax.lax.scan(discount, jnp.zeros((), scores.dtype), rewards, reverse=True)
+    if expected_reward:
+        return -jnp.sum(chances + future * log_chosen)
+    return -jnp.sum((rewards + future) * log_chosen)
+
+
+@partial(jax.jit, static_argnames="expected_reward")
+def listwise_reinforce(
+    key: Array, scores: ArrayLike, quality: ArrayLike, gamma: ArrayLike = 0.0, *, expected_reward: bool = False
+) -> Float[Array, "..."]:
+    """The REINFORCE surrogate of one sampled episode for each list: `[..., n] -> [...]`.
+
+        -sum over t of v_t log π(a_t),   v_t = sum over k of gamma^k r_(t+k)
+
+    Pick a_t is drawn from π, the softmax of the scores of the images that are left, and is then removed, right or
+    wrong. r_t is 1 if none of them has a higher quality. The gradient estimates that of minus the reward; the value
+    itself says little.
+
+    Args:
+        key: One random key, which is split among the lists.
+        scores: The network's output for each image.
+        quality: Higher is better. Any of several equal maxima is rewarded.
+        gamma: The discount.
+        expected_reward: Replaces r_t log π(a_t) by the chance of a reward. The mean gradient is the same, with less
+            noise.
+
+    >>> scores, quality = jnp.array([90.0, 50, 0]), jnp.array([3, 2, 1])
+    >>> float(listwise_reinforce(jax.random.key(0), scores, quality, expected_reward=True))
+    -3.0
+    """
+    scores, quality = full_precision(scores), full_precision(quality)
+    require_one_shape(scores=scores, quality=quality)
+    lists, length = scores.shape[:-1], scores.shape[-1]
+    episode = partial(_episode, gamma=jnp.asarray(gamma, scores.dtype), expected_reward=expected_reward)
+    keys = jax.random.split(key, math.prod(lists))
+    return jax.vmap(episode)(keys, scores.reshape(-1, length), quality.reshape(-1, length)).reshape(lists)

@@ -1,0 +1,78 @@
+"""The networks of Bosse and others, which judge patches of 32x32."""
+
+from typing import ClassVar, Literal, TypeAlias
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jiqa.models.layers import Conv, Dropout, Training
+from jiqa.models.network import EIGHT_BIT_STEP, OUTPUT_LAYER, Network
+from jiqa.ops import max_pool
+
+Fusion: TypeAlias = Literal["all", "difference", "pair"]
+SMALLEST_WEIGHT = 1e-6
+_BLOCKS = ((32, 32), (64, 64), (128, 128), (256, 256), (512, 512))
+_SMALL_BLOCKS = ((32, 32), (64,), (128,), (256,))
+_START = nn.initializers.variance_scaling(1.0, "fan_in", "normal")
+
+
+class DIQaM(Network):
+    """Gives each patch's quality y.
+
+    Attributes:
+        full_reference: Also takes the same patches of the reference, through the same layers.
+        fusion: The head then sees the `difference` of the two's features, the `pair` of them, or `all` three.
+        small: Five convolutions in place of ten.
+
+    Where the variables hold a collection "pca", with `mean` [width] and `basis` [width, k], the reference's features
+    are replaced by their reconstruction from k components.
+    """
+
+    mean: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    std: tuple[float, float, float] = EIGHT_BIT_STEP
+    dropout: float = 0.5
+    full_reference: bool = False
+    fusion: Fusion = "all"
+    small: bool = False
+
+    smallest_side: ClassVar[int] = 32
+
+    @property
+    def needs_reference(self) -> bool:
+        return self.full_reference
+
+    @property
+    def feature_count(self) -> int:
+        return (_SMALL_BLOCKS if self.small else _BLOCKS)[-1][-1]
+
+    def features(self, x: Array, training: Training | None) -> Array:
+        for block, widths in enumerate(_SMALL_BLOCKS if self.small else _BLOCKS, start=1):
+            for layer, width in enumerate(widths, start=1):
+                x = Conv(width, 3, padding=1, kernel_init=_START, name=f"conv{block}_{layer}")(x)
+                x = nn.relu(max_pool(x, 2, stride=2) if layer == len(widths) else x)
+        return x.max(axis=(1, 2))
+
+    def fuse(self, distorted: Array, reference: Array) -> Array:
+        self.sow("intermediates", "reference_features", reference)
+        if self.has_variable("pca", "basis"):
+            mean, basis = self.variables["pca"]["mean"][None], self.variables["pca"]["basis"]
+            reference = mean + (reference - mean) @ basis @ basis.T
+        difference, pair = [distorted - reference], [distorted, reference]
+        return jnp.concatenate({"all": difference + pair, "difference": difference, "pair": pair}[self.fusion], axis=-1)
+
+    def head(self, features: Array, training: Training | None) -> Array:
+        return self._two_layers(features, training, "dense1", OUTPUT_LAYER, self.outputs)
+
+    def _two_layers(self, x: Array, training: Training | None, hidden: str, last: str, outputs: int) -> Array:
+        x = nn.relu(nn.Dense(self.feature_count, dtype=self.dtype, kernel_init=_START, name=hidden)(x))
+        x = Dropout(self.dropout)(x, training).astype(jnp.float32)
+        return nn.Dense(outputs, kernel_init=_START, name=last)(x)
+
+
+class WaDIQaM(DIQaM):
+    """Gives each patch's quality y, and as its last output its weight w = max(0, α) + 1e-6."""
+
+    def head(self, features: Array, training: Training | None) -> Array:
+        alpha = self._two_layers(features, training, "weight1", "weight_out", 1)
+        return jnp.concatenate([super().head(features, training), nn.relu(alpha) + SMALLEST_WEIGHT], axis=-1)
