@@ -3,13 +3,19 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 
-.PHONY: demo test lint
+# Installing compiles nothing, so Python must keep what it compiles, or every process would do it again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-slow lint
 
 demo: $(VENV)/installed
 	$(BIN)/python -m jiqa.train --config configs/rankiqa.py
 
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m 'not slow'
+
+test-slow: $(VENV)/installed-dev
+	XLA_FLAGS= $(BIN)/python -m pytest -m slow
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check

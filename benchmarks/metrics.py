@@ -19,7 +19,7 @@ import skimage.data
 import skimage.metrics
 from PIL import Image
 
-from benchmarks.timing import Row, compare, timed
+from benchmarks.timing import Options, Row, compare, timed
 from jiqa import metrics
 from jiqa.data.threads import core_count
 from jiqa.distortions import RECIPES
@@ -40,7 +40,7 @@ CASES: dict[str, Callable[..., jax.Array]] = {
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
-def run(cases: Sequence[str], rounds: int) -> Iterator[Row]:
+def run(cases: Sequence[str], options: Options) -> Iterator[Row]:
     reference = np.asarray(Image.fromarray(skimage.data.stereo_motorcycle()[0]).resize((1080, 800)))
     image = RECIPES["waterloo"][1](reference, np.random.default_rng(0), 1)
     peers = {}
@@ -59,7 +59,7 @@ def run(cases: Sequence[str], rounds: int) -> Iterator[Row]:
         }
         if far := {name: difference for name, difference in differences.items() if not difference < 0.03}:
             raise AssertionError(f"{case}: these peers compute something else: {far}")
-        for row in compare(ours, theirs, 4 * rounds) if theirs else ():
+        for row in compare(ours, theirs, 4 * options.rounds) if theirs else ():
             yield {
                 "case": case,
                 "dtype": "float32",

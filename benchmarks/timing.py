@@ -2,11 +2,19 @@
 
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 Row = dict[str, Any]
+
+
+class Options(NamedTuple):
+    patterns: list[str]
+    dtypes: list[str]
+    rounds: int
+    images: str
 
 
 def compare(ours: Callable[[], object], peers: Mapping[str, Callable[[], object]], rounds: int) -> list[Row]:
@@ -27,5 +35,14 @@ def compare(ours: Callable[[], object], peers: Mapping[str, Callable[[], object]
 
 def timed(run: Callable[[], object]) -> float:
     start = time.perf_counter()
-    run()
+    jax.block_until_ready(run())
     return time.perf_counter() - start
+
+
+def compiled(jitted: Any, *arguments: Any) -> tuple[Any, Row]:
+    """The function compiled for these arguments, with what that took and the memory that a call needs."""
+    start = time.perf_counter()
+    function = jitted.lower(*arguments).compile()
+    seconds, memory = time.perf_counter() - start, function.memory_analysis()
+    peak = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+    return function, {"compile_seconds": seconds, "peak_bytes": peak - memory.alias_size_in_bytes}

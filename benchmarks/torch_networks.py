@@ -1,11 +1,14 @@
 """Our networks in PyTorch, under torchvision's parameter names: the peer of benchmarks and the oracle of tests."""
 
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain, pairwise
 
 import torch
 from torch import nn
+
+from jiqa import models
 
 
 def _pooled_to(side: int, features: list[nn.Module], classifier: list[nn.Module]) -> nn.Module:
@@ -96,7 +99,56 @@ NETWORKS: dict[str, Callable[[int], nn.Module]] = {
 }
 
 
-def normalised(images: torch.Tensor) -> torch.Tensor:
-    """uint8 [n, height, width, 3] to ImageNet's input, channels last in memory."""
-    mean, std = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]], device=images.device)
-    return ((images / 255 - mean) / std).permute(0, 3, 1, 2)
+def s_cnn(outputs: int) -> nn.Module:
+    widths = (3, 32, 64, 128, 256)
+    layers = [(nn.Conv2d(a, b, 3), nn.MaxPool2d(2), nn.ReLU(True)) for a, b in pairwise(widths)]
+    head = nn.Conv2d(256, 512, 2), nn.ReLU(True), nn.Flatten(), nn.Dropout(), nn.Linear(512, outputs)
+    return nn.Sequential(*chain(*layers), *head)
+
+
+class WaDIQaM(nn.Module):
+    def __init__(self, full_reference: bool) -> None:
+        super().__init__()
+        self.features = nn.Sequential()
+        for a, b in pairwise((3, 32, 64, 128, 256, 512)):
+            self.features.extend([nn.Conv2d(a, b, 3, 1, 1), nn.ReLU(True), nn.Conv2d(b, b, 3, 1, 1)])
+            self.features.extend([nn.MaxPool2d(2), nn.ReLU(True)])
+        self.quality, self.importance = (
+            nn.Sequential(nn.Linear(1536 if full_reference else 512, 512), nn.ReLU(), nn.Dropout(), nn.Linear(512, 1))
+            for _ in range(2)
+        )
+
+    def forward(self, *pictures: torch.Tensor) -> torch.Tensor:
+        x, *reference = self.features(torch.cat(pictures)).flatten(1).chunk(len(pictures))
+        x = torch.cat([x - reference[0], x, reference[0]], 1) if reference else x
+        return torch.cat([self.quality(x), self.importance(x).relu() + 1e-6], 1)
+
+
+class _WithRankHead(nn.Sequential):
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        *body, score, rank = self
+        for layer in body:
+            x = layer(x)
+        return torch.cat([score(x), rank(x)], 1)
+
+
+def counterpart(ours: models.Network) -> nn.Module:
+    """With random weights under which the outputs depend on the input, as the default ones would not at this depth."""
+    if isinstance(ours, models.WaDIQaM):
+        theirs: nn.Module = WaDIQaM(ours.full_reference)
+    else:
+        theirs = (NETWORKS | {"scnn": s_cnn})[type(ours).__name__.lower()](ours.outputs)
+    if ours.rank_head:
+        theirs = _WithRankHead(OrderedDict(theirs.named_children(), rank=nn.Linear(512, 2, bias=False)))
+    for parameter in theirs.parameters():
+        if parameter.ndim > 1:
+            nn.init.kaiming_normal_(parameter)
+    return theirs
+
+
+def normalised(
+    images: torch.Tensor, mean: Sequence[float] = (0.485, 0.456, 0.406), std: Sequence[float] = (0.229, 0.224, 0.225)
+) -> torch.Tensor:
+    """uint8 [n, height, width, 3] to a network's input, channels last in memory."""
+    shift, spread = torch.tensor([mean, std], device=images.device)
+    return ((images / 255 - shift) / spread).permute(0, 3, 1, 2)

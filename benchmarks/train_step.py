@@ -1,115 +1,152 @@
-"""A whole RankIQA step (uint8 crops, ranking loss, gradient, SGD with momentum and decay) beside PyTorch's.
+"""A whole training step of each method and network, from uint8 crops to the update, beside the same in PyTorch.
 
-Both start from the same weights, on one device and the same cores, and must first give the same scores.
+Both start from the same weights on one device, and must first give the same loss. The peer is the faster of eager
+PyTorch and `torch.compile`. The machine's matmul rate is a second peer: the time that it would take for as many FLOPs
+as plain convolutions need.
 """
 
 import importlib.util
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import msgspec
 import numpy as np
 
-from benchmarks.timing import Row, compare, timed
-from jiqa.data.threads import core_count
+from benchmarks.episode import gumbel_draws
+from benchmarks.presets import preset_step
+from benchmarks.timing import Options, Row, compare, compiled, timed
 from jiqa.engine.devices import device_mesh
-from jiqa.engine.optimizer import Optimizer
 from jiqa.engine.step import Step, pad_groups, sharded
-from jiqa.methods.rankiqa import Ranking
+from jiqa.engine.weights import variable_shapes
+from jiqa.methods.method import Batch, Variables
 from jiqa.models import Network, load_pretrained
-from jiqa.models.architecture import RANDOM_WEIGHTS, Architecture
 
-# The crop, and the blocks of 12 that a CPU takes in one step. An accelerator takes the paper's four.
-CASES = {"shallow": (227, 4), "alexnet": (227, 4), "vgg16": (224, 1), "resnet18": (224, 2), "resnet50": (224, 1)}
-SGD = Optimizer("sgd", rate=1e-6, weight_decay=5e-4)
-METHOD = Ranking()
+_SHALLOW = {"network.name": "shallow", "network.crop": "227"}
+# The preset's stage, changes to it, and the groups of its batch that a CPU takes. An accelerator takes them all.
+CASES: dict[str, tuple[str, dict[str, str], int]] = {
+    "rankiqa shallow": ("rankiqa:live/rank", _SHALLOW, 4),
+    "rankiqa vgg16": ("rankiqa:live/rank", {}, 1),
+    "rrlriqa resnet50": ("rrlriqa:live/train", {}, 2),
+    "wadiqam nr": ("diqam:clive/train", {}, 4),
+    "wadiqam fr": ("diqam:live/train", {}, 4),
+    "bspiqa resnet18": ("bspiqa:isiqa/pretrain", {}, 4),
+    "pqr alexnet": ("pqr:clive_alexnet/train", {}, 64),
+    "pqr s_cnn": ("pqr:clive_s_cnn/train", {}, 256),
+}
+_MATMUL_SIDE = 2048
 
 
-def run(cases: Sequence[str], rounds: int) -> Iterator[Row]:
-    if importlib.util.find_spec("torch") is None:
+def run(cases: Sequence[str], options: Options) -> Iterator[Row]:
+    if not (has_torch := bool(importlib.util.find_spec("torch"))):
         yield {"peer": "torch"}
-        return
     for case in cases:
-        yield _measure(case, rounds)
-        jax.clear_caches()
+        for dtype in options.dtypes:
+            for row in _measure(case, dtype, options.rounds, has_torch):
+                yield {"case": case, "dtype": dtype, **row}
+            jax.clear_caches()
 
 
-def _measure(case: str, rounds: int) -> Row:
+def prepared(case: str, dtype: str) -> tuple[Step, Network, Variables, Batch]:
+    stage, changes, groups = CASES[case]
+    step, network, crop, batch = preset_step(stage, jnp.dtype(dtype), changes)
+    batch = {name: values[: groups if jax.default_backend() == "cpu" else None] for name, values in batch.items()}
+    if (
+        "distortion" in batch
+    ):  # blur, which the host has applied, so that the step adds no noise that the peer would not
+        batch["distortion"] = np.zeros_like(batch["distortion"])
+    slow = msgspec.structs.replace(step.optimizer, rate=1e-9)  # so that random weights cannot diverge
+    return replace(step, optimizer=slow), network, variable_shapes(network, crop), batch
+
+
+def _measure(case: str, dtype: str, rounds: int, has_torch: bool) -> Iterator[Row]:
+    step, network, shapes, batch = prepared(case, dtype)
+    peers: dict[str, Callable[[], object]] = {}
+    if has_torch:
+        variables, peers, peer_costs = _in_torch(step, network, shapes, batch, dtype)
+    else:
+        variables = jax.jit(network.init)(jax.random.key(0), *_pictures(batch))
+    state, groups, key = jax.jit(step.start)(variables), pad_groups(batch, devices=1), jax.random.key(0)
+    update, costs = compiled(sharded(step, device_mesh(1), donate=True), state, groups, key)
+    flops = _plain_flops(network, shapes, batch)
+
+    def ours() -> Any:
+        nonlocal state
+        state, figures = update(state, groups, key)
+        return figures
+
+    matrix = jnp.ones((_MATMUL_SIDE, _MATMUL_SIDE), dtype)
+    peers["matmul"] = partial(jax.jit(partial(jnp.matmul, preferred_element_type=jnp.float32)), matrix, matrix)
+    timed(ours), timed(peers["matmul"])
+    *theirs, matmul = compare(ours, peers, rounds)
+    costs["images"] = int(np.prod(batch["images"].shape[:-3]))
+    if theirs:
+        both = {f"{row['peer']} seconds": row["peer_seconds"] for row in theirs}
+        yield {**costs, **min(theirs, key=lambda row: row["ratio"]), **both, **peer_costs}
+    rate = 2 * _MATMUL_SIDE**3 / matmul["peer_seconds"]
+    share = flops / rate / matmul["seconds"]
+    yield {
+        **costs,
+        "peer": "the matmul rate",
+        "ratio": share,
+        "seconds": matmul["seconds"],
+        "note": f"{rate / 1e9:.0f} GFLOPS",
+    }
+
+
+def _plain_flops(network: Network, shapes: Variables, batch: Batch) -> float:
+    """Three times XLA's count for the forward pass with native convolutions."""
+    traced = jax.jit(network.apply).trace(shapes, *_pictures(batch))
+    costs: Any = traced.lower(lowering_platforms=("cuda",)).cost_analysis()
+    return 3 * float(costs["flops"])
+
+
+def _pictures(batch: Batch) -> list[np.ndarray]:
+    return [batch[name] for name in ("images", "references") if name in batch]
+
+
+def _in_torch(
+    step: Step, network: Network, shapes: Variables, batch: Batch, dtype: str
+) -> tuple[Variables, dict[str, Callable[[], object]], Row]:
     import torch
 
-    from benchmarks import torch_networks
-
-    crop, blocks = CASES[case]
-    blocks = blocks if jax.default_backend() == "cpu" else 4
-    images = np.random.default_rng(0).integers(256, size=(blocks, 12, crop, crop, 3), dtype=np.uint8)
-    level = np.tile(np.arange(6, dtype=np.int32), (blocks, 2))
-    device = "cuda" if jax.default_backend() == "gpu" and torch.cuda.is_available() else "cpu"
+    from benchmarks.torch_networks import counterpart
+    from benchmarks.torch_steps import Trainer, peer_device
 
     torch.manual_seed(0)
-    torch.set_num_threads(core_count())
-    theirs = torch_networks.NETWORKS[case](1)
-    for parameter in theirs.parameters():
-        if parameter.ndim > 1:  # the default start fades with depth, and any two networks would then agree
-            torch.nn.init.kaiming_normal_(parameter)
-    network = Architecture(case, RANDOM_WEIGHTS, crop, batch_norm="batch").build()
-    variables = _same_weights(network, theirs, images[0, :1])
-    with torch.no_grad(), jax.default_matmul_precision("highest"):
-        expected = theirs.eval()(torch_networks.normalised(torch.tensor(images[0]))).numpy()
-        scores = jax.jit(network.apply)(variables, images[0])
-    np.testing.assert_allclose(scores, expected, atol=1e-3 * np.abs(expected).max())
-
-    # Blocks of blur, which the host has applied, so that the step adds no noise that the peer would not.
-    ours = _our_step(network, variables, {"images": images, "level": level, "distortion": np.zeros(blocks, np.int32)})
-    peer = _torch_step(theirs.to(device, memory_format=torch.channels_last), images, level, device)  # type: ignore[call-overload]
-    first_step = timed(ours)
-    peer()
-    [row] = compare(ours, {f"torch ({device})": peer}, rounds)
-    return {"case": case, "dtype": "float32", "images": blocks * 12, "first_step_seconds": first_step, **row}
+    variables = same_weights(network, shapes, theirs := counterpart(network))
+    keys = jax.random.split(jax.random.key(0), len(batch["images"]))
+    episode_keys = jax.vmap(lambda key: jax.random.split(jax.random.split(key)[1], 1)[0])(keys)
+    draws = {"noise": np.asarray(gumbel_draws(episode_keys, batch["images"].shape[1]))} if "quality" in batch else {}
+    trainer, exact = Trainer(theirs, step, batch | draws, dtype), network.clone(dtype=jnp.float32)
+    with jax.default_matmul_precision("highest"):
+        loss = jax.jit(lambda variables, batch: step.method.loss(partial(exact.apply, variables), batch, keys)["loss"])
+        np.testing.assert_allclose(loss(variables, batch).mean(), trainer.loss_without_dropout(), rtol=2e-3)
+    names = {f"PyTorch ({peer_device()}, eager)": False, f"PyTorch ({peer_device()}, compiled)": True}
+    peers: dict[str, Callable[[], object]] = {name: trainer.stepper(compiles) for name, compiles in names.items()}
+    return variables, peers, {"peer_compile_seconds": [timed(peer) for peer in peers.values()][1]}
 
 
-def _same_weights(network: Network, theirs: Any, sample: np.ndarray) -> dict[str, Any]:
+def same_weights(network: Network, shapes: Variables, theirs: Any) -> Variables:
     import safetensors.torch
 
+    values = [jnp.array(parameter.detach().numpy()) for parameter in theirs.parameters()]
     if network.torchvision_names():
         with tempfile.TemporaryDirectory() as folder:
-            safetensors.torch.save_file(theirs.state_dict(), file := Path(folder, "weights.safetensors"))
-            return load_pretrained(network, jax.eval_shape(network.init, jax.random.key(0), sample), file)
-    values = [jnp.array(parameter.detach().numpy()) for parameter in theirs.parameters()]
-    kernels = [w.transpose(2, 3, 1, 0) if w.ndim == 4 else w.T for w in values[::2]]
-    kernels[3] = kernels[3].reshape(-1, 32)
-    layers = zip(("conv1", "conv2", "conv3", "conv4", "dense_out"), kernels, values[1::2], strict=True)
-    return {"params": {name: {"kernel": kernel, "bias": bias} for name, kernel, bias in layers}}
-
-
-def _our_step(network: Network, variables: dict[str, Any], batch: dict[str, Any]) -> Callable[[], None]:
-    step = Step(METHOD, network, SGD, steps=1000)
-    update, state = sharded(step, device_mesh(1), donate=True), step.start(variables)
-    groups, key = pad_groups(batch, devices=1), jax.random.key(0)
-
-    def run() -> None:
-        nonlocal state
-        state, _ = jax.block_until_ready(update(state, groups, key))
-
-    return run
-
-
-def _torch_step(network: Any, images: np.ndarray, level: np.ndarray, device: str) -> Callable[[], None]:
-    import torch
-
-    from benchmarks.torch_networks import normalised
-
-    optimizer = torch.optim.SGD(network.train().parameters(), SGD.rate, SGD.momentum, weight_decay=SGD.weight_decay)
-    milder = torch.tensor(level[:, :, None] < level[:, None, :], device=device)
-
-    def run() -> None:
-        optimizer.zero_grad()
-        scores = network(normalised(torch.from_numpy(images).to(device).flatten(0, 1))).view(level.shape)
-        loss = (torch.relu(METHOD.margin - (scores[:, :, None] - scores[:, None, :])) * milder).sum() / scores.numel()
-        loss.backward()
-        optimizer.step()
-        loss.item()
-
-    return run
+            tensors = {name: value for name, value in theirs.state_dict().items() if name != "rank.weight"}
+            safetensors.torch.save_file(tensors, file := Path(folder, "weights.safetensors"))
+            variables = load_pretrained(network, shapes, file)
+        variables["params"] |= {"dense_rank": {"kernel": values[-1].T}} if network.rank_head else {}
+        return variables
+    layers = zip(sorted(shapes["params"].items()), values[::2], values[1::2], strict=True)  # by name is in order
+    return {
+        "params": {
+            name: {"kernel": jnp.moveaxis(kernel, (0, 1), (-1, -2)).reshape(shape["kernel"].shape), "bias": bias}
+            for (name, shape), kernel, bias in layers
+        }
+    }

@@ -42,6 +42,14 @@ def isiqa_rank_first() -> ConfigDict:
     return config
 
 
+def throughput() -> ConfigDict:
+    """The paper's stages with a batch that fills eight TPU v5e chips, and as many crops in all. Not tuned."""
+    config = isiqa()
+    config.about = "BSPIQA with a batch for eight accelerators. This is not the paper's recipe."
+    config.pretrain.method.pairs, config.finetune.method.pairs = 256, 64
+    return config
+
+
 def cpu() -> ConfigDict:
     """Shortened for two cores: no KADID stage, crops in place of whole images, and a higher rate that falls."""
     config = isiqa()
@@ -83,7 +91,13 @@ def demonstration() -> ConfigDict:
     return config
 
 
-PRESETS = {"isiqa": isiqa, "isiqa_score_only": isiqa_score_only, "isiqa_rank_first": isiqa_rank_first, "cpu": cpu}
+PRESETS = {
+    "isiqa": isiqa,
+    "isiqa_score_only": isiqa_score_only,
+    "isiqa_rank_first": isiqa_rank_first,
+    "throughput": throughput,
+    "cpu": cpu,
+}
 
 
 def get_config(preset: str = "") -> ConfigDict:

@@ -50,6 +50,14 @@ def cross_database(data: str, *others: str) -> ConfigDict:
     return config
 
 
+def throughput() -> ConfigDict:
+    """TID2013's recipe with a batch that fills eight TPU v5e chips, and as many crops in all. Not tuned."""
+    config = paper("tid2013")
+    config.about = "WaDIQaM with a batch for eight accelerators. This is not the paper's recipe."
+    config.train.method.images = 128
+    return config
+
+
 def cpu() -> ConfigDict:
     """Shortened for two cores: the small no-reference network, normalised input, and a higher rate that falls."""
     config = paper("")
@@ -58,7 +66,7 @@ def cpu() -> ConfigDict:
     config.policy = {"placement": "grid"}
     del config.train.epochs
     config.train.update(steps=5000, log_every=25, checkpoint_every=250)
-    config.train.method.update(small=True, images=8, patches=16)
+    config.train.method.update(small=True, images=8, patches=16, label_range=(-2.0, 2.0))  # near a new head's outputs
     config.train.optimizer.update(rate=3e-4, schedule={"kind": "cosine", "factor": 0.0, "warmup": 50})
     return config
 
@@ -80,6 +88,7 @@ PRESETS: dict[str, Callable[[], ConfigDict]] = {
     **{data: partial(paper, data) for data in ("live", "tid2013", "clive")},
     "live_cross": partial(cross_database, "live", "csiq", "tid2013"),
     "tid2013_cross": partial(cross_database, "tid2013", "csiq", "live"),
+    "throughput": throughput,
     "cpu": cpu,
 }
 

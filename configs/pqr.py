@@ -86,6 +86,14 @@ def _shortened(network: str, *, steps: int, batch: int, rate: float) -> ConfigDi
     return config
 
 
+def throughput() -> ConfigDict:
+    """ResNet-50 on CLIVE with a batch that fills eight TPU v5e chips, and as many crops in all. Not tuned."""
+    config = paper("clive")
+    config.about = "PQR with a batch for eight accelerators. This is not the paper's recipe."
+    config.train.method.batch = 1024
+    return config
+
+
 def cpu() -> ConfigDict:
     """Shortened for two cores: Adam, only the last stage of ResNet-50 trains, and a test takes eight crops."""
     config = _shortened("resnet50", steps=600, batch=16, rate=1e-4)
@@ -115,6 +123,7 @@ PRESETS: dict[str, Callable[[], ConfigDict]] = {
     **{name: partial(paper, name) for name in DATABASES},
     **{f"{name}_{network}": partial(paper, name, network) for name in DATABASES for network in ("alexnet", "s_cnn")},
     **{f"{name}_cross": partial(cross_database, name) for name in DATABASES},
+    "throughput": throughput,
     "cpu": cpu,
     "cpu_s_cnn": cpu_s_cnn,
 }

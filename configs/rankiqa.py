@@ -87,6 +87,14 @@ def sampling() -> ConfigDict:
     return config
 
 
+def throughput() -> ConfigDict:
+    """LIVE's recipe with a batch that fills eight TPU v5e chips, for a twentieth of the steps. Not tuned."""
+    config = live()
+    config.about = "RankIQA with a batch for eight accelerators. This is not the paper's recipe."
+    config.rank.method.blocks, config.finetune.method.batch, config.budget = 80, 1024, 1 / 20
+    return config
+
+
 def cpu() -> ConfigDict:
     """Shortened for two cores: a smaller network on smaller crops, and Adam.
 
@@ -148,7 +156,15 @@ def demonstration() -> ConfigDict:
     return config
 
 
-PRESETS = {"live": live, "csiq": csiq, "tid2013": tid2013, "live_md": live_md, "sampling": sampling, "cpu": cpu}
+PRESETS = {
+    "live": live,
+    "csiq": csiq,
+    "tid2013": tid2013,
+    "live_md": live_md,
+    "sampling": sampling,
+    "throughput": throughput,
+    "cpu": cpu,
+}
 
 
 def get_config(preset: str = "") -> ConfigDict:

@@ -38,6 +38,14 @@ def waterloo() -> ConfigDict:
     return config
 
 
+def throughput() -> ConfigDict:
+    """Protocol A with a batch that fills eight TPU v5e chips, and as many crops in all. Not tuned."""
+    config = waterloo()
+    config.about = "RRLRIQA with a batch for eight accelerators. This is not the paper's recipe."
+    config.train.method.episodes, config.budget = 80, 1 / 8
+    return config
+
+
 def cpu() -> ConfigDict:
     """Shortened for two cores. It learns from `sources` if there are any, and else from the references of `data`."""
     config = protocol_b("")
@@ -70,6 +78,7 @@ def demonstration() -> ConfigDict:
 PRESETS: dict[str, Callable[[], ConfigDict]] = {
     "waterloo": waterloo,
     **{data: partial(protocol_b, data) for data in ("live", "csiq", "tid2013")},
+    "throughput": throughput,
     "cpu": cpu,
 }
 

@@ -13,7 +13,7 @@ os.environ.setdefault("HF_HOME", str(Path.home() / ".cache" / "huggingface"))
 os.environ["TFDS_DATA_DIR"] = str(Path(os.environ["JIQA_TEST_HOME"], "tfds"))
 os.environ["JAX_PLATFORMS"] = "cpu"
 # On small arrays, compiling takes most of the time.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
 
 import hypothesis
 import jax

@@ -9,6 +9,7 @@ from PIL import Image
 
 from jiqa.data.dataset import LabelScale, TrainingData
 from jiqa.data.policy import CropPolicy
+from jiqa.engine.feed import draw_batch
 from jiqa.methods.rankiqa import Regression
 from jiqa.models.architecture import Architecture
 from jiqa.scoring.saved_model import Description, SavedModel, save_model
@@ -23,6 +24,18 @@ def encoded(pixels, codec="PNG", **options):
     file = io.BytesIO()
     (pixels if isinstance(pixels, Image.Image) else Image.fromarray(pixels)).save(file, codec, **options)
     return file.getvalue()
+
+
+def assert_close(ours, expected):
+    """Each part, as one vector, to 1e-4 of its norm."""
+    for trees in zip(ours, expected, strict=True):
+        part, wanted = (np.concatenate([[], *map(np.ravel, jax.tree.leaves(jax.device_get(tree)))]) for tree in trees)
+        assert np.linalg.norm(part - wanted) <= 1e-4 * np.linalg.norm(wanted)
+
+
+def whole_batch(method, material):
+    items, rng = method.items(material)[: method.items_per_step()], np.random.default_rng(0)
+    return draw_batch(method, material, items, rng, range(len(method.groups(items, rng))))
 
 
 def write_files(folder, files):

@@ -2,6 +2,7 @@ import csv
 import dataclasses
 import io
 import itertools
+from functools import partial
 
 import jax
 import numpy as np
@@ -15,8 +16,8 @@ from PIL import Image
 
 from jiqa.data.images import load_image
 from jiqa.distortions import RECIPES, colour, noise
+from jiqa.distortions.on_device import apply_pointwise
 from jiqa.experiment.config_files import load_config
-from jiqa.methods.rankiqa import Ranking
 from tests.samples import encoded, photo, write_files
 
 ALL = {f"{recipe}/{distortion.name}": distortion for recipe, group in RECIPES.items() for distortion in group}
@@ -68,8 +69,8 @@ def test_jax_gives_what_numpy_gives(name):
 def test_inside_the_step_equals_distorting_the_whole_image_and_cropping(name):
     recipe, distortion = name.partition("/")[0], ALL[name]
     image, window = PHOTOS[0], np.s_[40:136, 70:166]
-    block = image[window][None].repeat(2, 0), RECIPES[recipe].index(distortion), np.array([0, 3]), jax.random.key(0)
-    untouched, inside = IN_STEP[recipe](block)
+    kinds, keys = np.full((1, 2), RECIPES[recipe].index(distortion)), jax.random.split(jax.random.key(0), 1)
+    [[untouched, inside]] = IN_STEP[recipe](np.array([[image[window]] * 2]), kinds, np.array([[0, 3]]), keys)
     np.testing.assert_array_equal(untouched, image[window])
     outside = distortion(image, rng(), 3)[window]
     if "noise" in name:
@@ -80,7 +81,7 @@ def test_inside_the_step_equals_distorting_the_whole_image_and_cropping(name):
         assert np.abs(np.int32(inside) - outside).max() <= 1  # a tie may round either way
 
 
-IN_STEP = {recipe: jax.jit(Ranking(recipe)._distort_pointwise) for recipe in RECIPES}
+IN_STEP = {recipe: jax.jit(partial(apply_pointwise, group)) for recipe, group in RECIPES.items()}
 
 
 @pytest.mark.parametrize("level", [1, 5])

@@ -18,6 +18,14 @@ from tests.samples import photo
     ("network", "crop", "count"),
     [
         (models.Shallow(), 227, 166_913),
+        (models.DIQaM(), 32, 4_975_393),
+        (models.WaDIQaM(), 32, 5_238_562),
+        (models.DIQaM(full_reference=True), 32, 5_499_681),
+        (models.WaDIQaM(full_reference=True), 32, 6_287_138),
+        (models.WaDIQaM(full_reference=True, small=True), 32, 791_906),
+        (models.SCNN(5), 64, 915_781),
+        (models.SCNN(1), 64, 913_729),
+        (models.BSPIQA(), 224, 11_689_512 - 513 * 1000 + 513 + 512 * 2),
         # torchvision's published counts
         (models.AlexNet(1000), 227, 61_100_840),
         (models.VGG16(1000), 224, 138_357_544),

@@ -1,11 +1,17 @@
-import numpy as np
+import errno
+import os
 
+import numpy as np
+import pytest
+
+from jiqa.data import cache, crops
 from jiqa.data.crops import Crops
 from jiqa.data.dataset import Example
 from jiqa.data.pipeline import batches
+from jiqa.engine.feed import draw_batch
 from jiqa.methods.material import Judged, Material
 from jiqa.methods.rankiqa import Ranking
-from tests.samples import encoded, photo, write_files
+from tests.samples import encoded, photo, whole_batch, write_files
 
 
 def sources(folder, count=2):
@@ -28,7 +34,7 @@ def test_each_epoch_visits_every_example_and_a_resumed_stream_continues():
 
 def test_a_batch_has_every_type_and_each_level_its_own_crop(tmp_path):
     examples = sources(tmp_path)
-    batch = Ranking().draw(Material(examples, [], Crops(32)), examples, np.random.default_rng(0))
+    batch = whole_batch(Ranking(), Material(examples, [], Crops(32)))
     assert batch["images"].shape == (4, 12, 32, 32, 3)
     assert sorted(batch["distortion"]) == [0, 1, 2, 3]
     # Noise is added later, so these are all plain crops, and differ only by their place.
@@ -37,25 +43,48 @@ def test_a_batch_has_every_type_and_each_level_its_own_crop(tmp_path):
 
 def test_a_block_of_one_level_for_each_source_spans_the_levels(tmp_path):
     examples, method = sources(tmp_path, 6), Ranking(sources_per_block=6, levels_per_source=1)
-    crops = Crops(120)
-    batch = method.draw(Material(examples, [], crops), examples, np.random.default_rng(0))
+    cutter = Crops(120)
+    batch = whole_batch(method, Material(examples, [], cutter))
     assert np.sort(batch["level"]).tolist() == [list(range(6))] * 4
     for images, kind, levels in zip(batch["images"], batch["distortion"], batch["level"], strict=True):
         for image, source, level in zip(images, examples, levels, strict=True):
-            expected = crops.of_source(source, method.distortions[kind], level, np.random.default_rng(0))
+            expected = cutter.of_source(source, method.distortions[kind], level, np.random.default_rng(0))
             np.testing.assert_array_equal(image, expected)
 
 
-def test_the_cache_is_bounded_and_changes_no_batch(tmp_path, monkeypatch):
-    examples = sources(tmp_path)
-    roomy = Crops(32)
-    monkeypatch.setenv("JIQA_CACHE_GB", "0.0001")
-    tight = Crops(32)
-    first, second = (
-        Ranking().draw(Material(examples, [], c), examples, np.random.default_rng(0)) for c in (roomy, tight)
-    )
-    np.testing.assert_array_equal(first["images"], second["images"])
-    assert tight._cache.currsize <= 100_000 < roomy._cache.currsize
+def test_a_host_draws_its_own_groups_as_they_are_in_the_whole_batch(tmp_path):
+    examples, method = sources(tmp_path, 4), Ranking(blocks=8)
+
+    def drawn(numbers):
+        return draw_batch(method, Material(examples, [], Crops(32)), examples, np.random.default_rng(0), numbers)
+
+    whole = drawn(range(8))
+    examples[0].image.unlink()  # only the first four blocks need it
+    for name, values in drawn([7, 4]).items():
+        np.testing.assert_array_equal(values, whole[name][[7, 4]])
+
+
+@pytest.mark.parametrize("disk", ["roomy", "bounded", "full", "read-only"])
+def test_the_cache_spills_to_disk_within_its_bound_and_changes_no_batch(disk, tmp_path, monkeypatch):
+    examples, size = sources(tmp_path), 120 * 120 * 3
+    expected = whole_batch(Ranking(), Material(examples, [], Crops(32)))["images"]
+
+    def no_space(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(cache, "_IN_MEMORY", size)
+    monkeypatch.setenv("JIQA_CACHE_GB", str(5.5 * size / 1e9) if disk == "bounded" else "")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(examples[0].image if disk == "read-only" else tmp_path / "cache"))
+    if disk == "full":
+        monkeypatch.setattr(os, "pwrite", no_space)
+    material = Material(examples, [], Crops(32))
+    np.testing.assert_array_equal(whole_batch(Ranking(), material)["images"], expected)
+    on_disk = {"bounded": 4, "full": 0}.get(disk, 31)  # of two sources, and 15 distortions of each
+    assert (material.crops.cache.bytes_in_memory, material.crops.cache.bytes_on_disk) == (size, on_disk * size)
+    if on_disk == 31:
+        monkeypatch.setattr(crops, "load_image", None)
+    np.testing.assert_array_equal(whole_batch(Ranking(), material)["images"], expected)
+    assert not [file for file in tmp_path.glob("cache/**/*") if file.is_file()]
 
 
 def test_ranking_accuracy_of_a_constant_is_chance_and_of_a_noise_meter_is_right(tmp_path):

@@ -72,7 +72,7 @@ def test_copies_of_a_picture_share_a_scene(tmp_path):
     files = {"a.png": encoded(photo()), "b.bmp": encoded(photo(), "BMP"), "c.png": encoded(photo(number=1))}
     write_files(tmp_path, {**files, "t.csv": "image,mos\nb.bmp,1\na.png,2\nc.png,3"})
     data = open_scored(str(tmp_path / "t.csv"), TableOptions())
-    assert [example.scene for example in join_copies(data, survey(data, 1)).examples] == ["a.png", "a.png", "c.png"]
+    assert [example.scene for example in join_copies(data, survey(data).hashes).examples] == ["a.png", "a.png", "c.png"]
 
 
 def test_shared_content_across_databases_is_stated():

@@ -5,7 +5,6 @@ import numpy as np
 import optax
 import pytest
 import torch
-from jax.flatten_util import ravel_pytree
 
 from jiqa import models, ops
 from jiqa.engine.devices import AXIS, device_mesh
@@ -15,7 +14,7 @@ from jiqa.engine.step import Step, pad_groups, sharded
 from jiqa.engine.weights import starting_variables, variable_shapes
 from jiqa.methods.rankiqa import Ranking, Regression
 from jiqa.models.layers import BatchNorm, Conv, Dropout
-from tests.samples import photo
+from tests.samples import assert_close, photo
 
 SGD = Optimizer("sgd", rate=0.01)
 KEY = jax.random.key(1)
@@ -33,12 +32,6 @@ def ranking_batch(blocks, side):
     images = [[photo(side, side, 6 * block + level) for level in range(6)] for block in range(blocks)]
     levels = np.tile(np.arange(6, dtype=np.int32), (blocks, 1))
     return {"images": np.array(images), "level": levels, "distortion": np.arange(blocks, dtype=np.int32) % 4}
-
-
-def assert_close(ours, expected):
-    for part, wanted in zip(ours, expected, strict=True):
-        part, wanted = (ravel_pytree(jax.device_get(tree))[0] for tree in (part, wanted))
-        assert np.linalg.norm(part - wanted) <= 1e-4 * np.linalg.norm(wanted)
 
 
 @pytest.mark.parametrize(

@@ -43,10 +43,11 @@ def run(options: argparse.Namespace) -> int:
     if options.predictions and options.predictions.resolve() == Path(options.data).resolve():
         raise InputError(f"--predictions would overwrite the ratings in {options.data}. Name another file.")
 
-    from jiqa.engine.devices import keep_compilations
+    from jiqa.engine.devices import keep_compilations, reuse_memory
     from jiqa.experiment.testing import evaluate, write_predictions
     from jiqa.scoring.loading import load
 
+    reuse_memory()
     keep_compilations()
     scored, figures, failures = evaluate(load(options.model), dataset, part=options.split)
     for failure in failures:

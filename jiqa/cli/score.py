@@ -34,10 +34,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from jiqa.data.references import References
-    from jiqa.engine.devices import keep_compilations
+    from jiqa.engine.devices import keep_compilations, reuse_memory
     from jiqa.scoring.loading import load
     from jiqa.scoring.scorer import describe_scale, score_each
 
+    reuse_memory()
     keep_compilations()
     scorers = [load(model) for model in options.model]
     if not options.ref and (comparing := [scorer.name for scorer in scorers if scorer.needs_reference]):

@@ -17,25 +17,42 @@ log = logging.getLogger(__name__)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", required=True, metavar="FILE[:PRESET]", help="a config file, or a shipped name")
     parser.add_argument("--workdir", type=Path, metavar="DIR", help="default: a folder of its own under runs/")
+    parser.add_argument("--profile", action="store_true", help="record a few steps of each stage with JAX's profiler")
+    parser.add_argument("--distributed", action="store_true", help="join the other hosts of a Slurm job or a TPU pod")
     parser.epilog = "--config.KEY=VALUE sets any key, as in --config.data=ratings.csv or --config.budget=0.1."
 
 
 def run(options: argparse.Namespace) -> int:
-    from jiqa.engine.devices import keep_compilations
+    from jiqa.engine import hosts
+    from jiqa.engine.devices import keep_compilations, reuse_memory
     from jiqa.experiment.config_files import find_config, load_config
     from jiqa.experiment.workdir import default_workdir
 
+    reuse_memory()
     config = load_config(options.config, _overrides(options.overrides))
     path, preset = find_config(options.config)
     workdir = options.workdir or default_workdir("-".join(filter(None, [path.stem, preset])), config)
+    hosts.join(detect=options.distributed)
+    if not hosts.is_writer():
+        logging.getLogger("jiqa").setLevel(logging.WARNING)
     if config.settings.about:
         log.info("%s", config.settings.about)
     log.info("Work directory: %s", workdir)
 
+    from jiqa.engine.stopping import Stopped
     from jiqa.experiment.run import run_experiment
 
     keep_compilations()
-    results = run_experiment(config, workdir)
+    try:
+        results = run_experiment(config, workdir, profile=options.profile)
+    except Stopped as stop:
+        return stop.status
+    if hosts.is_writer():
+        _print_results(results, workdir)
+    return 0
+
+
+def _print_results(results: dict[str, Any], workdir: Path) -> None:
     for stage, row in results["stages"].items():
         _print_held_out(stage, row)
     for name, pooled in {"the held-out scenes": results, **results["test_on"]}.items():
@@ -46,7 +63,6 @@ def run(options: argparse.Namespace) -> int:
                 log.warning("%s", note)
     print(f"Results: {workdir / 'results.json'}")
     print(f"Score an image with:\n  {_command()} score photo.jpg --model {shlex.quote(str(workdir / 'model'))}")
-    return 0
 
 
 def _overrides(arguments: list[str]) -> dict[str, str]:

@@ -1,17 +1,14 @@
 """Training crops, from decoded and distorted images that are kept in a cache of bounded size."""
 
-import os
-import threading
 import zlib
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-import cachetools
 import jax
 import numpy as np
-import psutil
 from tqdm import tqdm
 
+from jiqa.data.cache import ImageCache, Picture
 from jiqa.data.dataset import Example
 from jiqa.data.images import ImageFile, load_image
 from jiqa.data.policy import resized
@@ -27,28 +24,27 @@ class Crops:
 
     def __init__(self, side: int) -> None:
         self.side = side
-        gigabytes = os.environ.get("JIQA_CACHE_GB")
-        capacity = float(gigabytes) * 1e9 if gigabytes else psutil.virtual_memory().total / 4
-        self._cache: cachetools.LRUCache[Hashable, Any] = cachetools.LRUCache(capacity, lambda image: image.nbytes)
-        self._lock = threading.Lock()
+        self.cache = ImageCache()
         self._features: dict[Hashable, Any] = {}
 
-    def whole(self, file: ImageFile, size: Size = ()) -> np.ndarray:
-        return self._cached((file, size), lambda: resized(load_image(file), size))
+    def whole(self, file: ImageFile, size: Size = ()) -> Picture:
+        return self.cache.get((file, size), lambda: resized(load_image(file), size))
 
-    def whole_source(self, source: Example) -> np.ndarray:
+    def whole_source(self, source: Example) -> Picture:
         side = max(SOURCE_SIDE, self.side)
-        return self._cached((source.image, "centre"), lambda: centre(load_image(source.image), side))
+        return self.cache.get((source.image, "centre"), lambda: centre(load_image(source.image), side))
 
-    def whole_distorted(self, source: Example, distortion: Distortion, level: int) -> np.ndarray:
+    def whole_distorted(self, source: Example, distortion: Distortion, level: int) -> Picture:
         def distort() -> np.ndarray:
             # Seeded by what it makes, so that the result is the same whether or not the cache still held it.
             seed = [zlib.crc32(f"{source.name} {distortion.name}".encode(errors="replace")), level]
-            return distortion(self.whole_source(source), np.random.default_rng(seed), level)
+            return distortion(self.whole_source(source)[:, :], np.random.default_rng(seed), level)
 
-        if level == 0 or distortion.kind == "pointwise":
+        if level == 0:
+            return self.whole_source(source)
+        if distortion.kind == "pointwise":
             return distort()
-        return self._cached((source.image, distortion, level), distort)
+        return self.cache.get((source.image, distortion, level), distort)
 
     def of(self, example: Example, rng: np.random.Generator) -> np.ndarray:
         return self.cut(self.whole(example.image), rng.random(2))
@@ -58,12 +54,12 @@ class Crops:
         level = 0 if distortion.kind == "pointwise" else level
         return self.cut(self.whole_distorted(source, distortion, level), rng.random(2))
 
-    def cut(self, image: np.ndarray, place: np.ndarray) -> np.ndarray:
+    def cut(self, image: Picture, place: np.ndarray) -> np.ndarray:
         """The crop at two fractions, from 0 to below 1, of the rows and columns that it can start at."""
         top, left = (int(share * (size - self.side + 1)) for share, size in zip(place, image.shape, strict=False))
         return image[top : top + self.side, left : left + self.side]
 
-    def cut_all(self, image: np.ndarray, places: np.ndarray) -> np.ndarray:
+    def cut_all(self, image: Picture, places: np.ndarray) -> np.ndarray:
         return np.stack([self.cut(image, place) for place in places])
 
     def measure(self, examples: Sequence[Example], features: Callable[[np.ndarray], Any]) -> list[Any]:
@@ -74,16 +70,6 @@ class Crops:
         ):
             self._features[file, features] = jax.device_get(features(pixels))
         return [self._features[example.image, features] for example in examples]
-
-    def _cached(self, key: Hashable, make: Callable[[], np.ndarray]) -> np.ndarray:
-        with self._lock:
-            image = self._cache.get(key)
-        if image is None:
-            image = make()
-            with self._lock:
-                if image.nbytes <= self._cache.maxsize:
-                    self._cache[key] = image
-        return image
 
 
 def centre(image: np.ndarray, side: int) -> np.ndarray:

@@ -23,13 +23,13 @@ def vsi_of_pair(image: np.ndarray, reference: np.ndarray) -> float:
 
 def vsi_of_levels(crops: Crops, source: Example, distortions: Sequence[Distortion]) -> dict[tuple[int, int], float]:
     """By the distortion's index and the level, from 1."""
-    pristine = crops.whole_source(source)
+    pristine = crops.whole_source(source)[:, :]
     cases = [(kind, level) for kind, d in enumerate(distortions) for level in range(1, len(d.strengths) + 1)]
     values = _kept(
         [content_hash(pristine), source.name, [(d.name, d.strengths) for d in distortions]],  # the name seeds the noise
         len(cases),
         lambda: [
-            float(vsi(crops.whole_distorted(source, distortions[kind], level), pristine)) for kind, level in cases
+            float(vsi(crops.whole_distorted(source, distortions[kind], level)[:, :], pristine)) for kind, level in cases
         ],
     )
     return dict(zip(cases, values, strict=True))

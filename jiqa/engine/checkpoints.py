@@ -3,12 +3,13 @@
 import logging
 import time
 from pathlib import Path
-from types import TracebackType
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 import orbax.checkpoint as ocp
 
+from jiqa.engine import hosts
 from jiqa.engine.step import State
 from jiqa.methods.method import Variables
 
@@ -36,43 +37,60 @@ def _stored_form(checkpoint: Checkpoint) -> dict[str, Any]:
 
 
 class Checkpoints:
+    """Every device holds the whole state, so one host stores it as plain arrays, and any devices can resume it."""
+
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        options = ocp.CheckpointManagerOptions(
-            max_to_keep=2, cleanup_tmp_directories=True, enable_async_checkpointing=False
-        )
-        self._manager = ocp.CheckpointManager(folder.resolve(), options=options)
+        self.folder, self._manager = folder, None
+        if hosts.is_writer():
+            folder.mkdir(parents=True, exist_ok=True)
+            alone = ocp.options.MultiprocessingOptions(active_processes={0})
+            options = ocp.CheckpointManagerOptions(
+                max_to_keep=2,
+                create=False,
+                cleanup_tmp_directories=True,
+                enable_async_checkpointing=False,
+                multiprocessing_options=alone,
+            )
+            handler = ocp.StandardCheckpointHandler(multiprocessing_options=alone)
+            self._manager = ocp.CheckpointManager(folder.resolve(), item_handlers=handler, options=options)
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: type[BaseException] | BaseException | TracebackType | None) -> None:
-        self._manager.close()
+    def close(self) -> None:
+        if self._manager:
+            self._manager.close()
 
     def newest(self) -> Path | None:
-        step = self._manager.latest_step()
-        return None if step is None else self.folder / str(step)
+        return self.folder / str(steps[-1]) if (steps := self._steps()) else None
 
     def save(self, step: int, checkpoint: Checkpoint) -> None:
-        self._manager.save(step, args=ocp.args.StandardSave(_stored_form(checkpoint)))
+        with hosts.failing_together():
+            if self._manager:
+                self._manager.save(step, args=ocp.args.StandardSave(jax.device_get(_stored_form(checkpoint))))
 
     def restore(self, shapes: Checkpoint) -> Checkpoint | None:
-        """The newest state that can be read, placed as `shapes` says. A damaged one is set aside."""
-        for step in sorted(self._manager.all_steps(), reverse=True):
-            try:
-                stored = self._manager.restore(step, args=ocp.args.StandardRestore(_stored_form(shapes)))
-            except (OSError, ValueError, KeyError) as error:
-                aside = self.folder.with_name(f"{self.folder.name}-damaged-{step}-{time.time_ns()}")
-                (self.folder / str(step)).rename(aside)
-                self._manager.reload()
-                log.warning("Checkpoint %d cannot be read (%.100s), and is set aside as %s.", step, error, aside)
-                continue
-            leaves = [stored["optimizer"][str(i)] for i in range(len(stored["optimizer"]))]
-            stored["optimizer"] = jax.tree.unflatten(jax.tree.structure(shapes.state.optimizer), leaves)
-            best = Best(**stored.pop("best")) if shapes.best else None
-            return Checkpoint(State(**stored), best)
-        return None
+        """The newest state that can be read, on the host. A damaged one is set aside."""
+        blank = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
+        found = next(filter(None, (self._read(step, blank) for step in reversed(self._steps()))), None)
+        return hosts.from_writer(found or blank) if hosts.from_writer(np.array(found is not None)) else None
+
+    def _read(self, step: int, blank: Checkpoint) -> Checkpoint | None:
+        assert self._manager
+        try:
+            stored = self._manager.restore(step, args=ocp.args.StandardRestore(_stored_form(blank)))
+        except (OSError, ValueError, KeyError) as error:
+            aside = self.folder.with_name(f"{self.folder.name}-damaged-{step}-{time.time_ns()}")
+            (self.folder / str(step)).rename(aside)
+            self._manager.reload()
+            log.warning("Checkpoint %d cannot be read (%.100s), and is set aside as %s.", step, error, aside)
+            return None
+        leaves = [stored["optimizer"][str(i)] for i in range(len(stored["optimizer"]))]
+        stored["optimizer"] = jax.tree.unflatten(jax.tree.structure(blank.state.optimizer), leaves)
+        best = Best(**stored.pop("best")) if blank.best else None
+        return Checkpoint(State(**stored), best)
 
     def keep_only_newest(self) -> None:
-        for step in sorted(self._manager.all_steps())[:-1]:
+        for step in self._steps()[:-1]:
+            assert self._manager
             self._manager.delete(step)
+
+    def _steps(self) -> list[int]:
+        return sorted(self._manager.all_steps()) if self._manager else []

@@ -2,14 +2,13 @@
 
 from contextlib import closing
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from jiqa.engine.devices import device_mesh
+from jiqa.engine.devices import local_mesh
 from jiqa.engine.logs import MetricsLog
 from jiqa.engine.predict import Predictor
-from jiqa.methods.material import Material
+from jiqa.methods.material import Material, Predict
 from jiqa.methods.method import FittedMethod, Variables
 from jiqa.models import Network
 
@@ -23,12 +22,11 @@ class FitRun:
     material: Material
     workdir: Path
 
-    @cached_property
-    def predict(self) -> Predictor:
-        return Predictor(self.method, self.network, device_mesh(1), usual_count=1)
+    def predict(self, variables: Variables) -> Predict:
+        return Predictor(self.method, self.network, local_mesh(1), usual_count=1).of(variables)
 
     def finish(self, given: Variables) -> tuple[Variables, dict[str, Any]]:
         variables, figures = self.method.fit(self.material)
         with closing(MetricsLog(self.workdir, self.name, self.repeat, resumed_at=0)) as metrics:
             metrics.write(1, figures)
-        return variables, metrics.summary
+        return variables, metrics.summary(1)

@@ -1,15 +1,17 @@
 """Judges any number of crops, on all devices, with one compilation for each size of crop."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from jiqa.engine import hosts
 from jiqa.engine.devices import AXIS
-from jiqa.methods.material import Judged
+from jiqa.methods.material import Judged, Predict
 from jiqa.methods.method import Method, Variables
 from jiqa.models import Network
 
@@ -36,7 +38,11 @@ class Predictor:
 
         self._judge_chunk, self._mesh, self._usual_count = judge_chunk, mesh, usual_count
 
-    def __call__(self, variables: Variables, *crops: Sequence[np.ndarray] | np.ndarray) -> Judged:
+    def of(self, variables: Variables) -> Predict:
+        on_this_host = variables if jax.process_count() == 1 else jax.device_get(variables)
+        return partial(self._judge, jax.device_put(on_this_host, NamedSharding(self._mesh, PartitionSpec())))
+
+    def _judge(self, variables: Variables, *crops: Sequence[np.ndarray] | np.ndarray) -> Judged:
         """The crops, and those of the reference if the network takes one. Only a chunk is copied at a time."""
         count, chunk = len(crops[0]), self._chunk(*crops[0][0].shape[:2])
         parts = []
@@ -53,3 +59,15 @@ class Predictor:
             share = -(-self._usual_count // self._mesh.size)
             per_device = -(-share // -(-share // per_device))  # as many calls, with the least padding
         return int(per_device * self._mesh.size)
+
+
+def on_all_hosts(predict: Predict) -> Predict:
+    """Every host must make the same calls. Each judges a share of the crops, and gets all the results."""
+
+    def shared(*crops: np.ndarray) -> Judged:
+        judged: Judged = hosts.shared_out(
+            len(crops[0]), lambda mine: predict(*([side[i] for i in mine] for side in crops))
+        )
+        return judged
+
+    return shared

@@ -18,7 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jiqa.engine.devices import AXIS
-from jiqa.engine.optimizer import Optimizer, build_optimizer, rate_factors
+from jiqa.engine.optimizer import Optimizer, build_optimizer, learning_rate, rate_factors
 from jiqa.methods.method import Batch, Method, Variables
 from jiqa.models.layers import Training
 
@@ -39,16 +39,17 @@ class Groups(NamedTuple):
     number: Any  # each group's place in the unpadded batch, and -1 for padding
 
 
-def pad_groups(batch: Batch, devices: int, passes: int = 1) -> Groups:
-    """Lay a batch out so that pass p holds the same groups on any number of devices."""
-    count = len(next(iter(batch.values())))
+def group_order(count: int, devices: int, passes: int = 1) -> np.ndarray:
+    """The `Groups.number` under which pass p holds the same groups on any number of devices."""
     per_pass = -(-count // passes)
     number = np.full((passes, -(-per_pass // devices) * devices), -1, np.int32)
     for row, members in zip(number, np.array_split(np.arange(count), passes), strict=True):
         row[: len(members)] = members
-    order = number.reshape(passes, devices, -1).swapaxes(0, 1).ravel()
-    if np.array_equal(order, np.arange(count)):
-        return Groups(batch, order)
+    return number.reshape(passes, devices, -1).swapaxes(0, 1).ravel()
+
+
+def pad_groups(batch: Batch, devices: int, passes: int = 1) -> Groups:
+    order = group_order(len(batch["images"]), devices, passes)
     return Groups({name: values[np.maximum(order, 0)] for name, values in batch.items()}, order)
 
 
@@ -120,8 +121,8 @@ class Step:
         updates, optimizer_state = build_optimizer(self.optimizer, self.steps).update(gradient, state.optimizer, params)
         variables = {"params": optax.apply_updates(params, updates), **statistics}
         diverged = (state.diverged_at == 0) & ~jnp.isfinite(figures["loss"] + norm)
-        state = State(step, variables, optimizer_state, jnp.where(diverged, step, state.diverged_at))
-        return state, {**figures, "gradient_norm": norm}
+        figures |= {"gradient_norm": norm, "learning_rate": learning_rate(self.optimizer, self.steps)(state.step)}
+        return State(step, variables, optimizer_state, jnp.where(diverged, step, state.diverged_at)), figures
 
 
 def sharded(function: Callable[..., Any], mesh: Mesh, *, donate: bool = False) -> Any:

@@ -19,6 +19,10 @@ def shipped_configs() -> dict[str, Path]:
     return {file.stem: file for file in sorted(folder.glob("*.py"))}
 
 
+def shipped_presets(name: str) -> list[str]:
+    return list(runpy.run_path(str(shipped_configs()[name])).get("PRESETS", ()))
+
+
 def find_config(spelling: str) -> tuple[Path, str]:
     """The file and the preset in `FILE.py[:PRESET]` or `NAME[:PRESET]`."""
     name, colon, preset = spelling.rpartition(":")

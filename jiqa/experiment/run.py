@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -12,6 +13,7 @@ import msgspec
 from jiqa.data.crops import Crops
 from jiqa.data.dataset import Dataset, TrainingData
 from jiqa.data.splits import Split
+from jiqa.engine import hosts
 from jiqa.engine.devices import compute_dtype, device_mesh
 from jiqa.engine.fitting import FitRun
 from jiqa.engine.loop import StageRun
@@ -32,35 +34,45 @@ from jiqa.scoring.saved_model import Description, SavedModel, save_model
 log = logging.getLogger(__name__)
 
 
-def run_experiment(config: Config, workdir: Path) -> dict[str, Any]:
+def run_experiment(config: Config, workdir: Path, *, profile: bool = False) -> dict[str, Any]:
     """Train, or resume, and return what results.json holds."""
-    settings, stages = config.settings, _stages_to_run(config)
-    check_networks(settings, stages)
-    inputs, start = read_inputs(settings, stages), read_start(settings, stages)
-    with workdirs.claim(workdir, config, inputs.digests()):
-        write_json(workdir / "splits.json", [_listed(splits) for splits in inputs.repeats])
-        trainer = _Trainer(settings, stages, inputs, start, workdir, Crops(settings.network.crop))
-        tests: list[Evaluation] = []
-        other_tests: dict[str, list[dict[str, Any]]] = {other.name: [] for other in inputs.others}
-        for number, splits in enumerate(inputs.repeats):
-            if len(inputs.repeats) > 1:
-                log.info("Repeat %d of %d", number + 1, len(inputs.repeats))
-            model = trainer.train(number)
-            if number == 0:
-                save_model(model, workdir / "model")
-            test = partial(evaluate, LearnedScorer("the model", model), hashes=inputs.hashes, intervals=number == 0)
-            if "data" in splits and splits["data"].test:
-                log.info("Testing on %d images", len(splits["data"].test))
-                tests.append(test(replace(inputs.datasets["data"], examples=splits["data"].test)))
-            for other in inputs.others:
-                log.info("Testing on %s", other.name)
-                other_tests[other.name].append(test(other).figures)
-        results = {
-            "format_version": workdirs.FORMAT_VERSION,
-            **pool([test.figures for test in tests], settings.pooling),
-            "test_on": {name: pool(figures, settings.pooling) for name, figures in other_tests.items()},
-            "stages": trainer.summaries,
-        }
+    with ExitStack() as held:
+        with hosts.failing_together():
+            settings, stages = config.settings, _stages_to_run(config)
+            check_networks(settings, stages)
+            inputs, start = read_inputs(settings, stages), read_start(settings, stages)
+            if hosts.is_writer():
+                held.enter_context(workdirs.claim(workdir, config, inputs.digests()))
+                write_json(workdir / "splits.json", [_listed(splits) for splits in inputs.repeats])
+        if not hosts.all_agree(workdirs.digest(config, inputs.digests())):
+            raise InputError("The hosts differ in their config or data. Give each the same command and the same files.")
+        return _run_repeats(_Trainer(settings, stages, inputs, start, workdir, Crops(settings.network.crop), profile))
+
+
+def _run_repeats(trainer: "_Trainer") -> dict[str, Any]:
+    inputs, workdir, pooling = trainer.inputs, trainer.workdir, trainer.settings.pooling
+    tests: list[Evaluation] = []
+    other_tests: dict[str, list[dict[str, Any]]] = {other.name: [] for other in inputs.others}
+    for number, splits in enumerate(inputs.repeats):
+        if len(inputs.repeats) > 1:
+            log.info("Repeat %d of %d", number + 1, len(inputs.repeats))
+        model = trainer.train(number)
+        if number == 0 and hosts.is_writer():
+            save_model(model, workdir / "model")
+        test = partial(evaluate, LearnedScorer("the model", model), hashes=inputs.hashes, intervals=number == 0)
+        if "data" in splits and splits["data"].test:
+            log.info("Testing on %d images", len(splits["data"].test))
+            tests.append(test(replace(inputs.datasets["data"], examples=splits["data"].test)))
+        for other in inputs.others:
+            log.info("Testing on %s", other.name)
+            other_tests[other.name].append(test(other).figures)
+    results = {
+        "format_version": workdirs.FORMAT_VERSION,
+        **pool([test.figures for test in tests], pooling),
+        "test_on": {name: pool(figures, pooling) for name, figures in other_tests.items()},
+        "stages": trainer.summaries,
+    }
+    if hosts.is_writer():
         write_predictions(workdir / "predictions.csv", (test.scored for test in tests))
         write_json(workdir / "results.json", results)
     return results
@@ -99,6 +111,7 @@ class _Trainer:
     start: Start
     workdir: Path
     crops: Crops
+    profile: bool
     summaries: dict[str, dict[str, Any]] = field(default_factory=dict)  # of the first repeat
     _shared: dict[str, Variables] = field(default_factory=dict)  # stages whose result no split has touched
 
@@ -119,7 +132,7 @@ class _Trainer:
             if shared:
                 self._shared[name] = variables
             seen = self._also_seen(seen, dataset, material)
-        predict = partial(run.predict, variables)
+        predict = run.predict(variables)
         method, variables = run.method.finished(run.network, variables, predict, material)
         architecture = msgspec.structs.replace(
             self.start.architecture, weights=_shareable(self.start.architecture.weights)
@@ -134,7 +147,7 @@ class _Trainer:
         if isinstance(stage, FitStage):
             return FitRun(name, repeat, stage.method, network, material, self.workdir)
         stage = msgspec.structs.replace(stage, method=stage.method.prepared(material))
-        return StageRun(name, repeat, stage, network, material, seed, device_mesh(), self.workdir)
+        return StageRun(name, repeat, stage, network, material, seed, device_mesh(), self.workdir, self.profile)
 
     def _also_seen(self, seen: TrainingData, dataset: Dataset, material: Material) -> TrainingData:
         """Validation scores count as seen, since they guide choices."""

@@ -12,6 +12,7 @@ from tqdm import tqdm
 from jiqa.data.dataset import Dataset, Example
 from jiqa.data.naming import known_shared_content
 from jiqa.data.survey import Hashes, files_of, survey
+from jiqa.engine import hosts
 from jiqa.errors import InputError, listing
 from jiqa.evaluation.agreement import Scored, agreement
 from jiqa.files import spreadsheet_text, write_whole
@@ -37,10 +38,8 @@ def evaluate(
     if scorer.needs_reference and not any(example.reference for example in examples):
         raise InputError(f"{scorer.name} needs references, and {dataset.name} has none. Add a 'reference' column.")
 
-    outcomes = score_each(scorer, ((example.image, example.reference) for example in examples))
-    results = list(zip(examples, tqdm(outcomes, "Scoring", len(examples), leave=False, disable=None), strict=True))
-    failures = [str(outcome) for _, outcome in results if isinstance(outcome, InputError)]
-    done = [(example, outcome) for example, outcome in results if not isinstance(outcome, InputError)]
+    scores, failures = _score_on_all_hosts(scorer, examples)
+    done = [(example, score) for example, score in zip(examples, scores, strict=True) if not np.isnan(score)]
     if not done:
         raise InputError(f"{dataset.name}: no image could be scored.{listing(failures)}")
 
@@ -58,6 +57,19 @@ def evaluate(
         )
     figures["notes"] += known_shared_content(trained_on.databases, dataset.database)
     return Evaluation(scored, figures, failures)
+
+
+def _score_on_all_hosts(scorer: Scorer, examples: Sequence[Example]) -> tuple[np.ndarray, list[str]]:
+    """NaN for an image that cannot be scored, and the causes that this host met."""
+    failures: list[str] = []
+
+    def score(numbers: Sequence[int]) -> np.ndarray:
+        pairs = ((examples[number].image, examples[number].reference) for number in numbers)
+        outcomes = list(tqdm(score_each(scorer, pairs), "Scoring", len(numbers), leave=False, disable=None))
+        failures.extend(str(outcome) for outcome in outcomes if isinstance(outcome, InputError))
+        return np.array([np.nan if isinstance(outcome, InputError) else outcome for outcome in outcomes])
+
+    return hosts.shared_out(len(examples), score), failures
 
 
 def _part(dataset: Dataset, part: str, seen_scenes: set[str]) -> Sequence[Example]:

@@ -16,13 +16,20 @@ from jiqa.files import write_json
 
 FORMAT_VERSION = 1
 # A run may resume with these changed: they alter no weight, or the data's content is compared instead.
-_FREE_KEYS = {"about", "data", "sources", "log_every", "validate_every", "checkpoint_every"}
+_PLACES = {"data", "sources"}
+_FREE_KEYS = {*_PLACES, "about", "log_every", "validate_every", "checkpoint_every"}
 
 
 def default_workdir(name: str, config: Config) -> Path:
     """The same command gets the same folder, and so resumes; any other gets its own."""
     digest = hashlib.sha256(json.dumps(config.as_plain_values(), sort_keys=True).encode()).hexdigest()
     return Path("runs") / f"{name}-{digest[:6]}"
+
+
+def digest(config: Config, contents: dict[str, str]) -> bytes:
+    """Of what all hosts of one run must share. Their data may lie in different places."""
+    bound = {key: value for key, value in _flat(config).items() if key.rpartition(".")[2] not in _PLACES}
+    return hashlib.sha256(json.dumps([bound, contents], sort_keys=True).encode()).digest()
 
 
 @contextmanager

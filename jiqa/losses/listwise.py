@@ -10,29 +10,23 @@ from jaxtyping import Array, ArrayLike, Float
 from jiqa.losses.arguments import full_precision, require_one_shape
 
 
-def _episode(key: Array, scores: Array, quality: Array, gamma: Array, expected_reward: bool) -> Array:
+def _episode(key: Array, scores: Array, quality: Array, gamma: Array) -> Array:
     def pick(left: Array, key: Array) -> tuple[Array, tuple[Array, ...]]:
         log_policy = jax.nn.log_softmax(jnp.where(left, scores, -jnp.inf))
         action = jax.random.categorical(key, log_policy)
-        best = left & (quality == jnp.max(quality, where=left, initial=-jnp.inf))
-        chance_of_reward = jnp.sum(jnp.exp(log_policy), where=best)
-        return left.at[action].set(False), (log_policy[action], best[action].astype(scores.dtype), chance_of_reward)
+        reward = quality[action] == jnp.max(quality, where=left, initial=-jnp.inf)
+        return left.at[action].set(False), (log_policy[action], reward.astype(scores.dtype))
 
     def discount(later: Array, reward: Array) -> tuple[Array, Array]:
-        return reward + gamma * later, gamma * later
+        return reward + gamma * later, reward + gamma * later
 
-    everything, keys = jnp.ones(len(scores), bool), jax.random.split(key, len(scores))
-    log_chosen, rewards, chances = jax.lax.scan(pick, everything, keys)[1]
-    _, future = jax.lax.scan(discount, jnp.zeros((), scores.dtype), rewards, reverse=True)
-    if expected_reward:
-        return -jnp.sum(chances + future * log_chosen)
-    return -jnp.sum((rewards + future) * log_chosen)
+    log_chosen, rewards = jax.lax.scan(pick, jnp.ones(len(scores), bool), jax.random.split(key, len(scores)))[1]
+    _, returns = jax.lax.scan(discount, jnp.zeros((), scores.dtype), rewards, reverse=True)
+    return -jnp.sum(returns * log_chosen)
 
 
-@partial(jax.jit, static_argnames="expected_reward")
-def listwise_reinforce(
-    key: Array, scores: ArrayLike, quality: ArrayLike, gamma: ArrayLike = 0.0, *, expected_reward: bool = False
-) -> Float[Array, "..."]:
+@jax.jit
+def listwise_reinforce(key: Array, scores: ArrayLike, quality: ArrayLike, gamma: ArrayLike = 0.0) -> Float[Array, "..."]:
     """The REINFORCE surrogate of one sampled episode for each list: `[..., n] -> [...]`.
 
         -sum over t of v_t log π(a_t),   v_t = sum over k of gamma^k r_(t+k)
@@ -46,16 +40,13 @@ def listwise_reinforce(
         scores: The network's output for each image.
         quality: Higher is better. Any of several equal maxima is rewarded.
         gamma: The discount.
-        expected_reward: Replaces r_t log π(a_t) by the chance of a reward. The mean gradient is the same, with less
-            noise.
 
-    >>> scores, quality = jnp.array([90.0, 50, 0]), jnp.array([3, 2, 1])
-    >>> float(listwise_reinforce(jax.random.key(0), scores, quality, expected_reward=True))
-    -3.0
+    >>> round(float(listwise_reinforce(jax.random.key(0), jnp.zeros(3), jnp.ones(3))), 3)  # log 3 + log 2 + log 1
+    1.792
     """
     scores, quality = full_precision(scores), full_precision(quality)
     require_one_shape(scores=scores, quality=quality)
     lists, length = scores.shape[:-1], scores.shape[-1]
-    episode = partial(_episode, gamma=jnp.asarray(gamma, scores.dtype), expected_reward=expected_reward)
+    episode = partial(_episode, gamma=jnp.asarray(gamma, scores.dtype))
     keys = jax.random.split(key, math.prod(lists))
     return jax.vmap(episode)(keys, scores.reshape(-1, length), quality.reshape(-1, length)).reshape(lists)

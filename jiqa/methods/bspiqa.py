@@ -72,15 +72,11 @@ class ScenePairs(Method, frozen=True, tag="bspiqa.pairs"):
     def items_per_step(self) -> int:
         return self.pairs
 
-    def draw(self, material: Material, items: Sequence[Pair], rng: np.random.Generator) -> Batch:
-        def pixels(example: Example, place: np.ndarray) -> np.ndarray:
-            image = material.crops.whole(example.image, self.size)
-            return image if self.size else material.crops.cut(image, place)
-
-        places = rng.random((len(items), 2))
+    def draw(self, material: Material, group: Pair, rng: np.random.Generator) -> Batch:
+        pair, place = [material.crops.whole(example.image, self.size) for example in group], rng.random(2)
         return {
-            "images": np.array([[pixels(e, place) for e in pair] for pair, place in zip(items, places, strict=True)]),
-            "target": LabelScale(*self.label_range).score(np.array([material.quality(pair) for pair in items])),
+            "images": [image[:, :] if self.size else material.crops.cut(image, place) for image in pair],
+            "target": LabelScale(*self.label_range).score(material.quality(group)),
         }
 
     def loss(self, forward: Forward, batch: Batch, keys: Array) -> dict[str, Array]:
@@ -95,7 +91,9 @@ class ScenePairs(Method, frozen=True, tag="bspiqa.pairs"):
         }
 
     def views(self, material: Material, item: Example, rng: np.random.Generator) -> Sequence[np.ndarray]:
-        return [material.crops.whole(item.image, self.size)[None]] if self.size else super().views(material, item, rng)
+        if not self.size:
+            return super().views(material, item, rng)
+        return [material.crops.whole(item.image, self.size)[:, :][None]]
 
     def policy(self, configured: CropPolicy) -> CropPolicy:
         return CropPolicy(placement="whole", size=self.size) if self.size else configured

@@ -1,6 +1,6 @@
 """DIQaM and WaDIQaM (Bosse, Maniry, Müller, Wiegand and Samek, 2018): an image's score is pooled from small patches."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
@@ -11,13 +11,12 @@ from jaxtyping import Array
 from jiqa.data.dataset import Example, LabelScale
 from jiqa.losses import patch_absolute_error
 from jiqa.methods.material import Judged, Material, Predict
-from jiqa.methods.method import Batch, Forward, Method, Variables, reference_of, require_network
+from jiqa.methods.method import Batch, Forward, Method, Variables, check_label_range, reference_of, require_network
 from jiqa.models import DIQaM, Network, WaDIQaM
 from jiqa.models.architecture import Architecture
 from jiqa.models.diqam import SMALLEST_WEIGHT, Fusion
 from jiqa.records import Count, Natural
 
-_LABELS = LabelScale(0.0, 100.0)
 _PCA_PATCHES, _PCA_CHUNK = 4000, 100
 
 
@@ -29,8 +28,10 @@ class PatchRegression(Method, frozen=True, tag="diqam.patches"):
     reference_components: Natural | None = None  # reduced reference: what the saved model keeps of each reference patch
     images: Count = 4
     patches: Count = 32  # of each image
+    label_range: tuple[float, float] = (0.0, 100.0)  # the targets of the worst and the best score
 
     def __post_init__(self) -> None:
+        check_label_range(self.label_range)
         if self.reference_components is None:
             return
         if not self.full_reference:
@@ -54,9 +55,9 @@ class PatchRegression(Method, frozen=True, tag="diqam.patches"):
         places = rng.random((self.patches, 2))
         return [material.crops.cut_all(picture, places) for picture in pictures]
 
-    def draw(self, material: Material, items: Sequence[Example], rng: np.random.Generator) -> Batch:
-        patches = np.array([self.views(material, example, rng) for example in items]).swapaxes(0, 1)
-        return dict(zip(("images", "references"), patches, strict=False), target=_LABELS.score(material.quality(items)))
+    def draw(self, material: Material, group: Example, rng: np.random.Generator) -> Batch:
+        target = LabelScale(*self.label_range).score(material.quality([group])[0])
+        return dict(zip(("images", "references"), self.views(material, group, rng), strict=False), target=target)
 
     def loss(self, forward: Forward, batch: Batch, keys: Array) -> dict[str, Array]:
         """DIQaM: the mean of |y_i - label|. WaDIQaM: |sum(w_i y_i) / sum(w_i) - label|."""
@@ -107,7 +108,7 @@ class PatchRegression(Method, frozen=True, tag="diqam.patches"):
         return outputs[..., 1] if self.weighted else super().weight(outputs)
 
     def score_scale(self, predict: Predict, material: Material) -> LabelScale:
-        return _LABELS
+        return LabelScale(*self.label_range)
 
 
 METHODS = (PatchRegression,)

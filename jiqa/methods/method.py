@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from jiqa.data.cache import Picture
 from jiqa.data.dataset import Dataset, Example, LabelScale
 from jiqa.data.policy import CropPolicy
 from jiqa.errors import InputError
@@ -63,8 +64,12 @@ class Method(Record, frozen=True, tag_field="name"):
     def items_per_step(self) -> int:
         raise NotImplementedError
 
-    def draw(self, material: Material, items: Sequence[Any], rng: np.random.Generator) -> Batch:
-        """One step's batch, made on the host."""
+    def groups(self, items: Sequence[Any], rng: np.random.Generator) -> Sequence[Any]:
+        """One step's items, in the groups that must each stay on one device. Every step has as many."""
+        return items
+
+    def draw(self, material: Material, group: Any, rng: np.random.Generator) -> Batch:
+        """One group's part of the batch, made on the host. Lists stand for arrays, and spare a copy."""
         raise NotImplementedError
 
     def loss(self, forward: Forward, batch: Batch, keys: Array) -> dict[str, Array]:
@@ -147,6 +152,6 @@ def check_label_range(label_range: tuple[float, float]) -> None:
         raise ValueError("label_range must run from low to high")
 
 
-def reference_of(material: Material, example: Example) -> np.ndarray:
+def reference_of(material: Material, example: Example) -> Picture:
     assert example.reference is not None  # checked before training
     return material.crops.whole(example.reference)

@@ -87,10 +87,9 @@ class Probabilistic(Method, frozen=True, tag="pqr.probabilistic"):
     def items_per_step(self) -> int:
         return self.batch
 
-    def draw(self, material: Material, items: Sequence[int], rng: np.random.Generator) -> Batch:
+    def draw(self, material: Material, group: int, rng: np.random.Generator) -> Batch:
         """Every crop inherits its image's label."""
-        images = np.array([self._crop(material, item, rng) for item in items])
-        return {"images": images, "label": self._labels(material, items)}
+        return {"images": self._crop(material, group, rng), "label": self._labels(material, [group])[0]}
 
     def _crop(self, material: Material, item: int, rng: np.random.Generator) -> np.ndarray:
         example, side = material.train[item // self.crops_per_image], material.crops.side

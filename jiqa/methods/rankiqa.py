@@ -53,25 +53,22 @@ class Ranking(Method, frozen=True, tag="rankiqa.ranking"):
         """Each pass through the recipe's distortions takes new sources."""
         return self.sources_per_block * -(-self.blocks // len(self.distortions))
 
-    def draw(self, material: Material, items: Sequence[Example], rng: np.random.Generator) -> Batch:
-        kinds = np.resize(rng.permutation(len(self.distortions)), self.blocks)
-        levels = np.array([self._block_levels(rng) for _ in kinds], np.int32)
-        images = []
-        for block, kind in enumerate(kinds):
-            first = block // len(self.distortions) * self.sources_per_block
-            images.append(
-                [
-                    # Each level has its own crop: with a shared one, the network learns to compare and not to judge.
-                    material.crops.of_source(source, self.distortions[kind], level, rng)
-                    for source, its_levels in zip(items[first:], levels[block].tolist(), strict=False)
-                    for level in its_levels
-                ]
-            )
-        levels = levels.reshape(self.blocks, -1)
-        batch = {"images": np.array(images), "distortion": kinds.astype(np.int32), "level": levels}
-        if self.sampling != "all":
-            batch["pairs"] = np.array([_random_pairs(block, rng) for block in levels], np.int32)
-        return batch
+    def groups(self, items: Sequence[Example], rng: np.random.Generator) -> list[tuple[int, Sequence[Example]]]:
+        """Each block's distortion and sources."""
+        kinds = np.resize(rng.permutation(len(self.distortions)), self.blocks).tolist()
+        firsts = (block // len(self.distortions) * self.sources_per_block for block in range(self.blocks))
+        return [(kind, items[i : i + self.sources_per_block]) for kind, i in zip(kinds, firsts, strict=True)]
+
+    def draw(self, material: Material, group: tuple[int, Sequence[Example]], rng: np.random.Generator) -> Batch:
+        (kind, sources), levels = group, self._block_levels(rng)
+        images = [
+            # Each level has its own crop: with a shared one, the network learns to compare and not to judge.
+            material.crops.of_source(source, self.distortions[kind], level, rng)
+            for source, its_levels in zip(sources, levels.tolist(), strict=True)
+            for level in its_levels
+        ]
+        block = {"images": images, "distortion": kind, "level": levels.ravel()}
+        return block if self.sampling == "all" else block | {"pairs": _random_pairs(levels.ravel(), rng)}
 
     def _block_levels(self, rng: np.random.Generator) -> np.ndarray:
         """[sources, levels of each]. A few for each are dealt like cards, so that the block still spans them all."""
@@ -159,9 +156,9 @@ class Regression(Method, frozen=True, tag="rankiqa.regression"):
     def items_per_step(self) -> int:
         return self.batch
 
-    def draw(self, material: Material, items: Sequence[Example], rng: np.random.Generator) -> Batch:
-        images = np.array([material.crops.of(example, rng) for example in items])
-        return {"images": images, "target": LabelScale(*self.label_range).score(material.quality(items))}
+    def draw(self, material: Material, group: Example, rng: np.random.Generator) -> Batch:
+        target = LabelScale(*self.label_range).score(material.quality([group])[0])
+        return {"images": material.crops.of(group, rng), "target": target}
 
     def loss(self, forward: Forward, batch: Batch, keys: Array) -> dict[str, Array]:
         """Half the squared error."""

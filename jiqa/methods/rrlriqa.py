@@ -37,7 +37,6 @@ class Listwise(Method, frozen=True, tag="rrlriqa.listwise"):
     episodes: Count = 10
     length: Count = 10
     gamma: Fraction = 0.0
-    expected_reward: bool = False
     recipe: str = "waterloo"
     held_out_crops: Count = 1
 
@@ -63,8 +62,8 @@ class Listwise(Method, frozen=True, tag="rrlriqa.listwise"):
 
         def images_of(example: Example) -> list[Taught]:
             if material.labels:
-                image = material.crops.whole(example.image)
-                return [Taught(example, vsi_of_pair(image, reference_of(material, example)))]
+                image, reference = material.crops.whole(example.image), reference_of(material, example)
+                return [Taught(example, vsi_of_pair(image[:, :], reference[:, :]))]
             graded = vsi_of_levels(material.crops, example, RECIPES[self.recipe])
             return [Taught(example, 1.0), *(Taught(example, value, *case) for case, value in graded.items())]
 
@@ -74,15 +73,14 @@ class Listwise(Method, frozen=True, tag="rrlriqa.listwise"):
     def items_per_step(self) -> int:
         return self.episodes * self.length
 
-    def draw(self, material: Material, items: Sequence[Taught], rng: np.random.Generator) -> Batch:
-        """Each list mixes contents and distortions."""
-        columns = {
-            "images": np.array([self._crop(material, item, rng) for item in items]),
-            "quality": np.array([item.quality for item in items], np.float32),
-            "distortion": np.array([item.kind for item in items], np.int32),
-            "level": np.array([item.level for item in items], np.int32),
-        }
-        return {name: values.reshape(self.episodes, self.length, *values.shape[1:]) for name, values in columns.items()}
+    def groups(self, items: Sequence[Taught], rng: np.random.Generator) -> list[Sequence[Taught]]:
+        """The lists. Each mixes contents and distortions."""
+        return [items[first : first + self.length] for first in range(0, len(items), self.length)]
+
+    def draw(self, material: Material, group: Sequence[Taught], rng: np.random.Generator) -> Batch:
+        _, quality, kinds, levels = zip(*group, strict=True)
+        images = [self._crop(material, item, rng) for item in group]
+        return {"images": images, "quality": quality, "distortion": kinds, "level": levels}
 
     def _crop(self, material: Material, item: Taught, rng: np.random.Generator) -> np.ndarray:
         if material.labels:
@@ -96,7 +94,7 @@ class Listwise(Method, frozen=True, tag="rrlriqa.listwise"):
         scores, quality = self.score(forward(images)), batch["quality"]
         if self.objective != "listwise":
             return {"loss": ((scores - quality) ** 2).mean(axis=-1)}
-        episode = partial(listwise_reinforce, gamma=self.gamma, expected_reward=self.expected_reward)
+        episode = partial(listwise_reinforce, gamma=self.gamma)
         return {
             "loss": jax.vmap(episode)(episode_keys, scores, quality),
             "first_reward": jax.nn.softmax(scores).sum(axis=-1, where=quality == quality.max(axis=-1, keepdims=True)),

@@ -6,9 +6,8 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jiqa.models.layers import Conv, Dropout, Training
+from jiqa.models.layers import Conv, Dropout, Pool, Training
 from jiqa.models.network import EIGHT_BIT_STEP, OUTPUT_LAYER, Network
-from jiqa.ops import max_pool
 
 Fusion: TypeAlias = Literal["all", "difference", "pair"]
 SMALLEST_WEIGHT = 1e-6
@@ -49,8 +48,8 @@ class DIQaM(Network):
     def features(self, x: Array, training: Training | None) -> Array:
         for block, widths in enumerate(_SMALL_BLOCKS if self.small else _BLOCKS, start=1):
             for layer, width in enumerate(widths, start=1):
-                x = Conv(width, 3, padding=1, kernel_init=_START, name=f"conv{block}_{layer}")(x)
-                x = nn.relu(max_pool(x, 2, stride=2) if layer == len(widths) else x)
+                pool = Pool(2, 2) if layer == len(widths) else None
+                x = nn.relu(Conv(width, 3, padding=1, kernel_init=_START, pool=pool, name=f"conv{block}_{layer}")(x))
         return x.max(axis=(1, 2))
 
     def fuse(self, distorted: Array, reference: Array) -> Array:

@@ -21,19 +21,30 @@ class Training(NamedTuple):
     axis_name: str | None = None  # the axis of devices that share the batch
 
 
+class Pool(NamedTuple):
+    side: int
+    stride: int
+    round_up: bool = False
+
+
 class Conv(nn.Module):
+    """`pool` comes before the bias, which is the same function and spares a pass over the larger array."""
+
     features: int
     side: int
     stride: int = 1
     padding: int = 0
     use_bias: bool = True
     kernel_init: nn.initializers.Initializer = _HE_NORMAL
+    pool: Pool | None = None
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
         shape = (self.side, self.side, x.shape[-1], self.features)
         kernel = self.param("kernel", self.kernel_init, shape)
         y = ops.conv(x, kernel.astype(x.dtype), stride=self.stride, padding=self.padding)
+        if self.pool:
+            y = ops.max_pool(y, self.pool.side, stride=self.pool.stride, round_up=self.pool.round_up)
         if not self.use_bias:
             return y
         return y + self.param("bias", nn.initializers.zeros, (self.features,)).astype(x.dtype)[None, None, None]

@@ -56,11 +56,11 @@ def _by_slices(x: Array, shape: tuple[int, ...], side: int, stride: int) -> Arra
 
 
 def _with_winners(x: Array, shape: tuple[int, ...], side: int, stride: int) -> tuple[Array, Array]:
-    members = _members(x, side, stride)
-    best = reduce(jnp.maximum, members)
+    best, *others = _members(x, side, stride)
     winner = jnp.zeros_like(best)
-    for place in reversed(range(len(members))):
-        winner = jnp.where(members[place] == best, place, winner)
+    # Not by equality with the maximum: XLA may compute `x` twice, and round it differently.
+    for place, member in enumerate(others, start=1):
+        best, winner = jnp.maximum(best, member), jnp.where(member > best, place, winner)
     return best, winner
 
 

@@ -6,12 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
 from jiqa.data.policy import resized
-from jiqa.engine.devices import device_mesh
+from jiqa.engine.devices import local_mesh
 from jiqa.engine.predict import Predictor, judge
 from jiqa.errors import InputError
 from jiqa.methods.material import Judged
@@ -32,9 +31,7 @@ class LearnedScorer(Scorer):
 
         # A chunk holds one image's crops only, so no other image can affect its score.
         count = {"r2": self._policy.crops, "whole": 1, "grid": None}[self._policy.placement]
-        mesh = device_mesh(count)
-        self._placed_variables = jax.device_put(model.variables, NamedSharding(mesh, PartitionSpec()))
-        self._predict = Predictor(self._method, self._network, mesh, count)
+        self._predict = Predictor(self._method, self._network, local_mesh(count), count).of(model.variables)
 
     def loss(self, images: ArrayLike, reference: ArrayLike | None = None) -> Array:
         """1 - score / 100, from the same crops as the score; or the distance itself."""
@@ -77,7 +74,7 @@ class LearnedScorer(Scorer):
         pictures = [resized(picture, self._policy.size) for picture in (pixels, reference) if picture is not None]
         windows = self._windows(pictures[0]).tolist()
         crops = ([p[top : top + height, left : left + width] for top, left, height, width in windows] for p in pictures)
-        return self._predict(self._placed_variables, *crops)
+        return self._predict(*crops)
 
     def _windows(self, images: Any) -> np.ndarray:
         return self._policy.windows(images.shape[-3], images.shape[-2], self.smallest_side)

@@ -1,0 +1,21 @@
+"""Folders of images for the benchmarks: cuts of the photographs that come with scikit-image."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from jiqa.data.demonstration import photographs
+from jiqa.data.images import load_image
+
+
+def write_photographs(folder: Path, sizes: Sequence[tuple[int, int]], suffix: str) -> list[Path]:
+    """One image for each height and width, no two alike."""
+    folder.mkdir(parents=True)
+    originals = [load_image(example.image) for example in photographs("").examples[:6]]
+    files = [folder / f"{number:05}{suffix}" for number in range(len(sizes))]
+    for number, (file, (height, width)) in enumerate(zip(files, sizes, strict=True)):
+        mirrored = np.pad(originals[number % 6], ((0, number + height), (0, width), (0, 0)), "symmetric")
+        Image.fromarray(mirrored[number : number + height, :width]).save(file, quality=90, compress_level=1)
+    return files

@@ -1,0 +1,124 @@
+"""Scoring a folder, from the start of the process to its last line, beside a script that does the same with a peer.
+
+The first run of each is not counted: it fills the page cache, and our cache of compiled code. "cold" rows, which
+compare 100 sizes with one, start with no compiled code.
+"""
+
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.photographs import write_photographs
+from benchmarks.timing import Options, Row, compare, timed
+from jiqa.data.dataset import LabelScale, TrainingData
+from jiqa.data.images import find_images, load_image
+from jiqa.data.policy import CropPolicy
+from jiqa.engine.weights import variable_shapes
+from jiqa.methods.diqam import PatchRegression
+from jiqa.models.architecture import Architecture, Preprocessing
+from jiqa.scoring.saved_model import Description, SavedModel, save_model
+
+CASES = ("wadiqam", "gmsd", "vsi", "wadiqam, 100 sizes", "gmsd, 100 sizes")
+_PEERS = {"wadiqam": ("pyiqa",), "gmsd": ("pyiqa", "piq"), "vsi": ("pyiqa", "piq")}
+_COUNT, _SIDE = 500, 500
+
+
+def _write_wadiqam(folder: Path) -> None:
+    """Random weights, for us and for pyiqa, whose network takes RGB in 0-1 and all whole patches."""
+    import safetensors.torch
+    import torch
+
+    from benchmarks.torch_networks import counterpart
+    from benchmarks.train_step import same_weights
+
+    method, architecture = (
+        PatchRegression(),
+        Architecture("diqam", "random", 32, "frozen", Preprocessing((0, 0, 0), (1, 1, 1))),
+    )
+    network = method.network(architecture, jnp.float32)
+    torch.manual_seed(0)
+    tensors = (theirs := counterpart(network)).state_dict()
+    tensors["importance.3.bias"] += 5  # so that no image's weights are all 0, where the two differ
+    description = Description(method, architecture, CropPolicy(placement="grid"), LabelScale(0, 100), TrainingData())
+    save_model(SavedModel(description, same_weights(network, variable_shapes(network, 32), theirs)), folder)
+    safetensors.torch.save_file({str(i): tensor for i, tensor in enumerate(tensors.values())}, folder / "peer")
+
+
+def _scores(command: Sequence[object], cache: Path | None) -> list[float]:
+    with tempfile.TemporaryDirectory() as empty:
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": "", "XDG_CACHE_HOME": str(cache or empty)}
+        done = subprocess.run(
+            [sys.executable, "-m", *map(str, command)], env=environment, capture_output=True, text=True
+        )
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return [json.loads(line)["score"] for line in done.stdout.splitlines() if line.startswith("{")]
+
+
+def _ours(name: str, folder: Path, scratch: Path, *, cold: bool = False) -> list[float]:
+    """Each image is compared with itself, which is as much work as any other reference."""
+    model = [scratch / name] if name == "wadiqam" else [name, "--ref", folder]
+    return _scores(["jiqa", "score", folder, "--format", "jsonl", "--model", *model], None if cold else scratch)
+
+
+def _linked(files: Sequence[Path], folder: Path) -> Path:
+    folder.mkdir()
+    for number, file in enumerate(files):
+        (folder / f"{number:05}{file.suffix}").symlink_to(file.resolve())
+    return folder
+
+
+def _beside_peers(name: str, scratch: Path, rounds: int) -> Iterator[Row]:
+    def theirs(peer: str, folder: str) -> list[float]:
+        return _scores(["benchmarks.peer_scoring", peer, name, scratch / folder, scratch / "wadiqam/peer"], scratch)
+
+    peers = [peer for peer in _PEERS[name] if importlib.util.find_spec(peer)]
+    yield from ({"peer": peer} for peer in _PEERS[name] if peer not in peers)
+    if not peers:
+        return
+    first_run = timed(partial(_ours, name, scratch / "few", scratch))
+    for peer in peers:
+        np.testing.assert_allclose(theirs(peer, "few"), _ours(name, scratch / "few", scratch), rtol=1e-3, atol=1e-4)
+    count, runs = len(os.listdir(scratch / "all")), {peer: partial(theirs, peer, "all") for peer in peers}
+    for row in compare(partial(_ours, name, scratch / "all", scratch), runs, rounds):
+        yield {**row, "images": count, "first_run_seconds": first_run, "note": f"{count / row['seconds']:.1f} images/s"}
+
+
+def _many_sizes(name: str, scratch: Path, rounds: int) -> Iterator[Row]:
+    """`ratio` is of the time for each pixel."""
+    sizes = [(height, width) for height in range(410, 600, 20) for width in range(410, 600, 20)]
+    if not (scratch / "sizes").exists():
+        write_photographs(scratch / "sizes", sizes, ".jpg")
+        write_photographs(scratch / "size", [(_SIDE, _SIDE)] * len(sizes), ".jpg")
+    pixels = [sum(load_image(file).size for file in find_images(scratch / folder)) for folder in ("sizes", "size")]
+    assert pixels[0] == pixels[1]
+    many, one = (partial(_ours, name, scratch / folder, scratch, cold=True) for folder in ("sizes", "size"))
+    yield from compare(many, {"itself on one size (cold)": one}, rounds)
+
+
+def run(cases: Sequence[str], options: Options) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder)
+        if options.images:
+            files = list(find_images(Path(options.images)))[:_COUNT]
+        else:
+            files = write_photographs(scratch / "made", [(_SIDE, _SIDE)] * _COUNT, ".jpg")
+        _linked(files, scratch / "all"), _linked(files[:3], scratch / "few")
+        if importlib.util.find_spec("torch"):
+            _write_wadiqam(scratch / "wadiqam")
+        else:
+            yield {"peer": "torch"}
+            cases = [case for case in cases if "wadiqam" not in case]
+        for case in cases:
+            name, _, sizes = case.partition(",")
+            for row in (_many_sizes if sizes else _beside_peers)(name, scratch, options.rounds):
+                yield {"case": case, "dtype": "float32", **row}

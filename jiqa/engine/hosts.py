@@ -1,0 +1,73 @@
+"""One run on several hosts. The first alone reads and writes the work directory, so they need share no disk."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from jiqa.errors import InputError
+
+_VARIABLES = ("JAX_COORDINATOR_ADDRESS", "JAX_NUM_PROCESSES", "JAX_PROCESS_ID")
+
+
+def join(detect: bool) -> None:
+    """Join the other hosts that the environment names, or with `detect`, that Slurm, Open MPI or a TPU pod knows."""
+    address, count, index = (os.environ.get(name, "") for name in _VARIABLES)
+    advice = f"Set {', '.join(_VARIABLES)} to HOST:PORT, the number of processes, and this one's number from 0."
+    if count or index:
+        if not (":" in address and count.isdecimal() and index.isdecimal() and int(index) < int(count)):
+            raise InputError(f"The other hosts cannot be found. {advice}")
+        jax.distributed.initialize(address, int(count), int(index), cluster_detection_method="deactivate")
+    elif detect:
+        try:
+            jax.distributed.initialize()
+        except ValueError as error:
+            raise InputError(f"--distributed found neither Slurm, Open MPI nor a TPU pod. {advice}") from error
+
+
+def is_writer() -> bool:
+    return jax.process_index() == 0
+
+
+def from_writer(values: Any) -> Any:
+    """The writer's arrays, on every host. The others give arrays of the same shapes."""
+    return values if jax.process_count() == 1 else multihost_utils.broadcast_one_to_all(values)
+
+
+def shared_out(count: int, compute: Callable[[Sequence[int]], Any]) -> Any:
+    """`compute(range(count))`, a tree of arrays with a row for each number, of which each host works out a share."""
+    if jax.process_count() == 1:
+        return compute(range(count))
+    share = -(-count // jax.process_count())
+    mine = compute(np.minimum(share * jax.process_index() + np.arange(share), count - 1).tolist())
+
+    def gathered(rows: np.ndarray) -> np.ndarray:
+        raw = np.ascontiguousarray(rows).view(np.uint8)  # or float64 would be rounded on its way
+        return np.asarray(multihost_utils.process_allgather(raw, tiled=True)).view(rows.dtype)[:count]
+
+    return jax.tree.map(gathered, mine)
+
+
+def all_agree(digest: bytes) -> bool:
+    digests = shared_out(jax.process_count(), lambda _: np.frombuffer(digest, np.uint8)[None])
+    return bool((digests == digests[0]).all())
+
+
+@contextmanager
+def failing_together() -> Iterator[None]:
+    """A mistake that one host meets stops them all, where the others would wait for it."""
+
+    def failures(failed: bool) -> np.ndarray:
+        return np.flatnonzero(shared_out(jax.process_count(), lambda _: np.array([failed])))
+
+    try:
+        yield
+    except (InputError, OSError):
+        failures(True)
+        raise
+    if len(failed := failures(False)):
+        raise InputError(f"Process {failed[0]} has stopped, and its log says why.")

@@ -1,0 +1,95 @@
+"""Two processes on loopback, with two devices each, beside one process with four."""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import jiqa
+from jiqa.cli import main
+from jiqa.engine.devices import device_mesh
+from tests.samples import assert_close
+
+BRIEF = [
+    *("--config", "rankiqa", "--config.network.crop=48", "--config.policy.crops=4", "--config.split.validation=0.2"),
+    *("--config.stages=finetune", "--config.finetune.method.batch=10", "--config.finetune.log_every=10"),
+    *(
+        "--config.finetune.optimizer.name=sgd",
+        "--config.finetune.optimizer.rate=1e-5",
+    ),  # so that rounding does not grow
+]
+
+
+def start_hosts(folder, *options, second=()):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    shared = {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address, "JAX_NUM_PROCESSES": "2"}
+    return [
+        subprocess.Popen(
+            [sys.executable, "-m", "jiqa.train", *BRIEF, *options, *own, "--workdir", folder / f"host{index}"],
+            env={**os.environ, **shared, "JAX_PROCESS_ID": str(index), "JAX_NUM_CPU_DEVICES": "2"},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for index, own in enumerate([(), second])
+    ]
+
+
+def outcomes(hosts):
+    try:
+        return [(*host.communicate(timeout=200), host.returncode) for host in hosts]
+    finally:
+        for host in hosts:
+            host.kill()
+
+
+def result(workdir):
+    predictions = np.loadtxt(workdir / "predictions.csv", delimiter=",", skiprows=1, usecols=4)
+    last = json.loads((workdir / "results.json").read_text())["stages"]["finetune"]
+    return jiqa.load(workdir)._variables, predictions, last["validation_loss"]
+
+
+def test_two_hosts_stop_together_resume_on_other_devices_and_give_one_hosts_result(ratings, tmp_path, monkeypatch):
+    options = [f"--config.data={ratings}", "--config.finetune.steps=200"]
+    assert main(["train", *BRIEF, *options, "--workdir", str(tmp_path / "alone")]) == 0
+
+    hosts, log = start_hosts(tmp_path, *options), tmp_path / "host0/metrics.jsonl"
+    while not (log.exists() and log.stat().st_size) and hosts[0].poll() is None:
+        time.sleep(0.01)
+    hosts[1].send_signal(signal.SIGTERM)
+    for _, err, status in outcomes(hosts):
+        assert (status, "stopped, and saved" in err) == (143, True), err
+
+    on_three = shutil.copytree(tmp_path / "host0", tmp_path / "three")
+    (first_out, err, status), (second_out, _, second_status) = outcomes(start_hosts(tmp_path, *options))
+    assert (status, second_status, "resuming after" in err) == (0, 0, True), err
+    assert ("Results" in first_out, "Results" in second_out, (tmp_path / "host1").exists()) == (True, False, False)
+    assert_close(result(tmp_path / "host0"), result(tmp_path / "alone"))
+
+    monkeypatch.setattr("jiqa.experiment.run.device_mesh", lambda: device_mesh(3))
+    assert main(["train", *BRIEF, *options, "--workdir", str(on_three)]) == 0
+    assert_close(result(on_three), result(tmp_path / "alone"))
+
+
+@pytest.mark.parametrize(
+    ("second", "message"),
+    [("--config.seed=1", "The hosts differ"), ("--config.data=absent.csv", "Process 1 has stopped")],
+)
+def test_one_hosts_mistake_stops_both(second, message, ratings, tmp_path):
+    (_, err, status), (*_, other) = outcomes(start_hosts(tmp_path, f"--config.data={ratings}", second=[second]))
+    assert (status, other, message in err) == (2, 2, True), err
+
+
+def test_half_of_the_variables_get_a_message(monkeypatch, jiqa_cli):
+    monkeypatch.setenv("JAX_NUM_PROCESSES", "2")
+    status, _, err = jiqa_cli("train", *BRIEF)
+    assert (status, "JAX_COORDINATOR_ADDRESS" in err) == (2, True)

@@ -1,0 +1,134 @@
+"""The parts of each method that are its paper's own, against plain NumPy."""
+
+import itertools
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jiqa.engine
+from jiqa import metrics, models
+from jiqa.data import teacher
+from jiqa.data.crops import Crops
+from jiqa.data.dataset import Example, LabelScale
+from jiqa.distortions import RECIPES
+from jiqa.methods.bspiqa import ScenePairs
+from jiqa.methods.diqam import PatchRegression
+from jiqa.methods.material import Material
+from jiqa.methods.pqr import Probabilistic, lloyd_max_levels
+from jiqa.methods.rankiqa import Ranking
+from jiqa.methods.rrlriqa import Listwise
+from tests.samples import encoded, photo, write_files
+
+KEYS = jax.random.split(jax.random.key(0), 1)
+
+
+def rated(scores, scenes=None):
+    examples = [Example(str(i), None, scenes[i] if scenes else str(i), score) for i, score in enumerate(scores)]
+    return Material(examples, [], Crops(32), LabelScale(0.0, 100.0))
+
+
+def test_the_engine_names_no_paper():
+    for file in Path(jiqa.engine.__file__).parent.glob("*.py"):
+        assert not re.findall("rankiqa|rrlriqa|diqam|bspiqa|pqr|brisque|niqe", file.read_text().lower()), file
+
+
+def test_rewards_are_vsi_of_whole_images_and_are_computed_once(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    source = Example("a.png", write_files(tmp_path, {"a.png": encoded(photo())}) / "a.png", "a")
+    items = Listwise().items(Material([source], [], Crops(32)))
+    assert (len(items), items[0].quality) == (21, 1)
+    blurred = RECIPES["waterloo"][0](photo(), np.random.default_rng(0), 3)
+    assert (items[3].kind, items[3].level, items[3].quality) == (0, 3, pytest.approx(metrics.vsi(blurred, photo())))
+
+    with monkeypatch.context() as patched:
+        patched.setattr(teacher, "vsi", None)
+        assert Listwise().items(Material([source], [], Crops(32))) == items
+    next((tmp_path / "cache").rglob("*.json")).write_text("[0.5")
+    assert Listwise().items(Material([source], [], Crops(32))) == items
+
+
+@pytest.mark.parametrize(("fusion", "width"), [("all", 3), ("difference", 1), ("pair", 2)])
+def test_fusion_is_the_difference_and_then_the_pair(fusion, width):
+    network = models.DIQaM(full_reference=True, fusion=fusion)
+    fused = network.apply({}, jnp.array([[5.0]]), jnp.array([[2.0]]), method="fuse")
+    assert fused.tolist() == [{3: [3, 5, 2], 1: [3], 2: [5, 2]}[width]]
+
+
+def test_reduced_reference_projects_on_the_components():
+    pca = {"mean": np.array([1.0, 1.0]), "basis": np.array([[0.6], [0.8]])}
+    network = models.DIQaM(full_reference=True, fusion="pair")
+    fused = network.apply({"pca": pca}, jnp.zeros((1, 2)), jnp.array([[6.0, 1.0]]), method="fuse")
+    np.testing.assert_allclose(fused[0, 2:], [1 + 3 * 0.6, 1 + 3 * 0.8], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("weights", "dead"), [([1e-6, 1e-6], True), ([1e-6, 0.5], False)])
+def test_a_dead_weight_head_is_reported(weights, dead):
+    method, outputs = PatchRegression(), jnp.array([[10.0, 30.0], weights]).T[None]
+    figures = method.loss(lambda *_: outputs, {"images": None, "target": np.zeros(1)}, KEYS)
+    assert figures["loss"] == pytest.approx([20 if dead else 30], abs=1e-3)
+    assert ("has died" in method.trouble({"dead_weights": float(figures["dead_weights"][0])})) == dead
+
+
+@given(st.lists(st.tuples(st.sampled_from("abc"), st.integers(0, 3)), min_size=1, max_size=12))
+def test_bspiqa_forms_every_untied_pair_within_a_scene(rows):
+    material = rated([score for _, score in rows], [scene for scene, _ in rows])
+    pairs = [sorted([a.name, b.name]) for a, b in ScenePairs().items(material) if a is not b]
+    both = itertools.combinations(material.train, 2)
+    expected = [sorted([a.name, b.name]) for a, b in both if a.scene == b.scene and a.score != b.score]
+    assert sorted(pairs) == sorted(expected)
+
+
+def test_bspiqas_loss_is_the_papers():
+    rng = np.random.default_rng(0)
+    x, score_head, rank_head, labels = rng.normal(size=(2, 5)), rng.normal(size=5), rng.normal(size=(5, 2)), [20, 70.0]
+    r = np.exp((x[0] - x[1]) @ rank_head)
+    expected = 0.01 * ((x @ score_head - labels) ** 2).sum() - np.log(r[1] / r.sum())
+    for order in (slice(None), slice(None, None, -1)):
+        outputs = (x[order] @ np.c_[score_head, rank_head])[None]
+        loss = ScenePairs().loss(lambda _, o=outputs: o, {"images": None, "target": np.array([labels[order]])}, KEYS)
+        assert loss["loss"] == pytest.approx([expected], rel=1e-5)
+
+
+@given(st.integers(0, 10**6), st.integers(2, 10))
+def test_each_lloyd_max_level_is_the_mean_of_its_cell(seed, count):
+    labels = np.random.default_rng(seed).beta(4, 2, 200)
+    levels = np.array(lloyd_max_levels(labels, count))
+    nearest = np.abs(labels[:, None] - levels).argmin(axis=1)
+    np.testing.assert_allclose([labels[nearest == m].mean() for m in range(count)], levels)
+
+
+@pytest.mark.parametrize("spacing", ["uniform", "lloyd_max"])
+def test_pqrs_map_takes_a_target_back_to_its_score(spacing):
+    scores = np.linspace(20, 80, 200)
+    method = Probabilistic(spacing=spacing).prepared(material := rated(scores.tolist()))
+    logits = -64 * ((scores[:, None] - 20) / 60 - method.fit.anchors) ** 2
+    back = 100 * method.score_scale(None, material).quality(method.score(logits))
+    assert np.abs(back - scores).mean() / 60 < 0.016  # least squares gets 0.014 on uniform labels
+
+
+def test_pqr_crops_an_image_of_exactly_the_crops_size(tmp_path):
+    file = write_files(tmp_path, {"a.png": encoded(photo(32, 32))}) / "a.png"
+    material = Material([Example("a", file, "a", 50.0)], [], Crops(32), LabelScale(0.0, 100.0))
+    assert (Probabilistic().draw(material, 49, None)["images"] == photo(32, 32)).all()
+
+
+@pytest.mark.parametrize(
+    ("sampling", "progress", "total"),
+    [("all", 0, 16), ("random", 0.9, 4), ("hard", 0, 4), ("hard", 0.5, 6), ("hard", 0.9, 7)],
+)
+def test_the_three_ways_to_form_pairs(sampling, progress, total):
+    batch = {
+        "images": np.zeros((1, 4, 4, 4, 3), np.uint8),
+        "level": np.arange(4)[None],
+        "distortion": np.zeros(1, int),
+        "pairs": np.array([[[0, 1], [3, 2]]]),
+        "progress": np.array([progress]),
+    }
+    scores = jnp.arange(4.0).reshape(1, 4, 1)  # in the wrong order, so pair (i, j) costs 1 + j - i
+    assert Ranking(margin=1, sampling=sampling).loss(lambda _: scores, batch, KEYS)["loss"] == total / 4
