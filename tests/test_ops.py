@@ -23,7 +23,12 @@ def value_and_gradients(function, *arrays):
         ((2, 9, 11, 3), 3, 1, 0, 8, "float32", False),
         ((3, 16, 12, 32), 3, 1, 1, 32, "float32", True),
         ((4, 13, 15, 40), 3, 1, 0, 33, "float32", True),
-        ((3, 16, 12, 32), 3, 1, 1, 32, "bfloat16", False),
+        ((3, 16, 12, 32), 3, 1, 1, 32, "bfloat16", True),
+        ((32, 4, 4, 32), 3, 1, 1, 32, "float32", True),
+        ((32, 2, 2, 8), 3, 1, 1, 6, "float32", False),
+        ((32, 2, 3, 8), 3, 2, 1, 6, "bfloat16", False),
+        ((2, 10, 10, 3), 3, 1, 0, 8, "bfloat16", False),
+        ((2, 10, 10, 9), 3, 1, 0, 70, "bfloat16", False),
         ((2, 14, 15, 5), 3, 2, 1, 6, "float32", False),
         ((2, 14, 15, 5), 1, 1, 0, 6, "float32", False),
         ((2, 14, 15, 5), 1, 2, 0, 6, "float32", False),
@@ -36,7 +41,7 @@ def value_and_gradients(function, *arrays):
 def test_every_form_of_convolution_matches_lax(shape, side, stride, padding, outputs, dtype, is_winograd):
     rng = np.random.default_rng(0)
     x, kernel = (jnp.asarray(rng.normal(size=s), dtype) for s in (shape, (side, side, shape[-1], outputs)))
-    assert winograd.pays(x, kernel, stride) == is_winograd
+    assert winograd.pays(x, kernel, stride, padding) == is_winograd
 
     def native(x, kernel):
         layout = ("NHWC", "HWIO", "NHWC")

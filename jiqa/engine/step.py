@@ -86,7 +86,8 @@ class Step:
                 accumulate, (optax.tree.zeros_like(params), statistics), parts
             )
             figures = jax.tree.map(jnp.sum, by_pass)
-        figures, gradient = jax.lax.psum((figures, gradient), AXIS)
+        if jax.lax.axis_size(AXIS) > 1:  # a CPU would copy them even alone
+            figures, gradient = jax.lax.psum((figures, gradient), AXIS)
         return figures, gradient, statistics
 
     def _share_of_loss(

@@ -1,6 +1,7 @@
 """The one convolution: native on accelerators, and matrix products on a CPU, where XLA's is slow."""
 
-from functools import partial
+import itertools
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,9 @@ from jaxtyping import Array, Float
 
 from jiqa.ops import winograd
 from jiqa.ops.fusion import unfused
+from jiqa.ops.products import product, sum_of_outer_products
+
+_BATCH_FOR_DENSE = 32  # enough to repay writing the kernel out for each position
 
 
 @partial(jax.jit, static_argnames=("stride", "padding"))
@@ -26,7 +30,7 @@ def conv(
     return lax.platform_dependent(
         x,
         kernel,
-        cpu=lambda x, kernel: _by_matmul(_pad(x, padding), kernel, stride),
+        cpu=partial(_on_cpu, stride=stride, padding=padding),
         default=partial(
             lax.conv_general_dilated,
             window_strides=(stride, stride),
@@ -36,12 +40,30 @@ def conv(
     )
 
 
-def _pad(x: Array, width: int) -> Array:
-    return jnp.pad(x, ((0, 0), (width, width), (width, width), (0, 0)))
+def _on_cpu(x: Array, kernel: Array, stride: int, padding: int) -> Array:
+    if x.shape[1] * x.shape[2] < len(kernel) ** 2 and len(x) >= _BATCH_FOR_DENSE:
+        return _as_dense_layer(x, kernel, stride, padding)
+    return _by_products(x, kernel, stride, padding)
 
 
-def _columns(x: Array, side: int, stride: int) -> Array:
+def _as_dense_layer(x: Array, kernel: Array, stride: int, padding: int) -> Array:
+    """For an input smaller than the kernel, whose windows would be mostly padding."""
+    (n, height, width, _), side = x.shape, len(kernel)
+
+    def taps(size: int) -> np.ndarray:
+        start, place, tap = np.ogrid[-padding : size + padding - side + 1 : stride, :size, :side]
+        return np.asarray(start + tap == place)
+
+    down, across = taps(height), taps(width)
+    chosen = np.einsum("yia,xjb->yxijab", down, across).reshape(-1, side**2).astype(kernel.dtype)
+    weights = product(jnp.asarray(chosen), kernel.reshape(side**2, -1)).reshape(-1, x[0].size, kernel.shape[-1])
+    y = product(jnp.broadcast_to(x.reshape(n, -1), (len(weights), n, x[0].size)), weights)
+    return y.swapaxes(0, 1).reshape(n, len(down), len(across), -1)
+
+
+def _columns(x: Array, side: int, stride: int, padding: int) -> Array:
     """Every window of `x` as a row: [n, new_height, new_width, side * side * channels]."""
+    x = jnp.pad(x, ((0, 0), (padding, padding), (padding, padding), (0, 0)))
     n, height, width, channels = x.shape
     if side == 1:
         return x[:, ::stride, ::stride]
@@ -57,53 +79,41 @@ def _columns(x: Array, side: int, stride: int) -> Array:
     return windows.reshape(n, len(tops), len(lefts), side * side * channels)
 
 
-def _product(left: Array, right: Array) -> Array:
-    accumulator = jnp.promote_types(left.dtype, jnp.float32)
-    return jnp.matmul(left, right, preferred_element_type=accumulator).astype(left.dtype)
-
-
 def _rows(x: Array) -> Array:
     return x.reshape(-1, x.shape[-1])
 
 
-def _forward(x: Array, kernel: Array, stride: int) -> Array:
-    if winograd.pays(x, kernel, stride):
-        return winograd.forward(x, kernel)
-    columns = _columns(x, len(kernel), stride)
-    return _product(_rows(columns), _rows(kernel)).reshape(*columns.shape[:3], kernel.shape[-1])
+def _forward(x: Array, kernel: Array, stride: int, padding: int) -> Array:
+    if winograd.pays(x, kernel, stride, padding):
+        return winograd.forward(x, kernel, padding)
+    columns = _columns(x, len(kernel), stride, padding)
+    return product(_rows(columns), _rows(kernel)).reshape(*columns.shape[:3], kernel.shape[-1])
 
 
-def _kernel_gradient(x: Array, kernel: Array, stride: int, gradient: Array) -> Array:
-    if winograd.pays(x, kernel, stride):
-        return winograd.kernel_gradient(x, gradient)
-    return _product(_rows(_columns(x, len(kernel), stride)).T, _rows(gradient)).reshape(kernel.shape)
+def _gradients(stride: int, padding: int, saved: tuple[Array, Array], gradient: Array) -> tuple[Array, Array]:
+    x, kernel = saved
+    if winograd.pays(x, kernel, stride, padding):
+        of_input = winograd.forward(gradient, kernel[::-1, ::-1].mT, 2 - padding)
+        return of_input, winograd.kernel_gradient(x, gradient, padding)
+    of_columns = product(_rows(gradient), _rows(kernel).T).reshape(*gradient.shape[:3], *kernel.shape[:3])
+    of_kernel = sum_of_outer_products(_rows(_columns(x, len(kernel), stride, padding)), _rows(gradient))
+    return _sum_of_windows(of_columns, x.shape, stride, padding), of_kernel.reshape(kernel.shape)
 
 
-def _input_gradient(x: Array, kernel: Array, stride: int, gradient: Array) -> Array:
-    """One unstrided convolution gives every phase of the stride; they are then interleaved."""
-    n, height, width, inputs = x.shape
-    side, outputs = len(kernel), kernel.shape[-1]
-    taps, phases = -(-side // stride), min(side, stride)
-    spare = taps * phases - side
-    kernel = jnp.pad(kernel, ((0, spare), (0, spare), (0, 0), (0, 0)))
-    kernel = kernel.reshape(taps, phases, taps, phases, inputs, outputs)[::-1, :, ::-1]
-    kernel = kernel.transpose(0, 2, 5, 1, 3, 4).reshape(taps, taps, outputs, -1)
-
-    cells = _forward(_pad(gradient, taps - 1), kernel, 1)
-    rows, columns = cells.shape[1:3]
-    cells = cells.reshape(n, rows, columns, phases, phases, inputs).swapaxes(2, 3)
-    skipped = (0, stride - phases)
-    cells = jnp.pad(cells, ((0, 0), (0, 0), skipped, (0, 0), skipped, (0, 0)))
-    whole = cells.reshape(n, rows * stride, columns * stride, inputs)
-    to_size = [(0, 0, 0), (0, height - rows * stride, 0), (0, width - columns * stride, 0), (0, 0, 0)]
-    return lax.pad(whole, jnp.zeros((), x.dtype), to_size)
+def _sum_of_windows(windows: Array, shape: tuple[int, ...], stride: int, padding: int) -> Array:
+    """Undoes `_columns`. The input is cut into stride x stride cells, and each collects from the windows over it."""
+    n, rows, columns, side, _, channels = windows.shape
+    reach, zero, spare = -(-side // stride), jnp.zeros((), windows.dtype), (0, -side % stride)
+    shares = []
+    for down, across in itertools.product(range(reach), repeat=2):
+        part = windows[:, :, :, down * stride : (down + 1) * stride, across * stride : (across + 1) * stride]
+        edges = [spare if place == reach - 1 else (0, 0) for place in (down, across)]
+        shares.append(jnp.pad(part, ((0, 0), (down, reach - 1 - down), (across, reach - 1 - across), *edges, (0, 0))))
+    height, width = (rows + reach - 1) * stride, (columns + reach - 1) * stride
+    whole = reduce(jnp.add, shares).swapaxes(2, 3).reshape(n, height, width, channels)
+    edges = [(-padding, size + padding - has, 0) for size, has in zip(shape[1:3], (height, width), strict=True)]
+    return lax.pad(whole, zero, [(0, 0, 0), *edges, (0, 0, 0)])
 
 
-_by_matmul = jax.custom_vjp(_forward, nondiff_argnums=(2,))
-_by_matmul.defvjp(
-    lambda x, kernel, stride: (_forward(x, kernel, stride), (x, kernel)),
-    lambda stride, saved, gradient: (
-        _input_gradient(saved[0], saved[1], stride, gradient),
-        _kernel_gradient(saved[0], saved[1], stride, gradient),
-    ),
-)
+_by_products = jax.custom_vjp(_forward, nondiff_argnums=(2, 3))
+_by_products.defvjp(lambda x, kernel, *form: (_forward(x, kernel, *form), (x, kernel)), _gradients)

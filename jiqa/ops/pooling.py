@@ -11,6 +11,9 @@ from jaxtyping import Array, Float
 
 from jiqa.ops.fusion import unfused
 
+Shape = tuple[int, ...]
+Widths = tuple[tuple[int, int], ...]
+
 
 @partial(jax.jit, static_argnames=("side", "stride", "padding", "round_up"))
 def max_pool(
@@ -26,23 +29,20 @@ def max_pool(
     Of equal values, the first in reading order takes the whole gradient.
     """
     overhangs = [-(size + 2 * padding - side) % stride if round_up else 0 for size in x.shape[1:3]]
-    widths = [(0, 0), *((padding, padding + overhang) for overhang in overhangs), (0, 0)]
+    widths = ((0, 0), *((padding, padding + overhang) for overhang in overhangs), (0, 0))
     if min(size + sum(width) for size, width in zip(x.shape[1:3], widths[1:3], strict=True)) < side:
         raise ValueError(f"A {side}x{side} window does not fit an input of shape {x.shape}.")
 
-    def on_cpu(x: Array) -> Array:
-        padded = jnp.pad(x, widths, constant_values=-jnp.inf)
-        return _by_slices(padded, padded.shape, side, stride)
-
     return lax.platform_dependent(
         x,
-        cpu=on_cpu,
+        cpu=lambda x: _by_slices(x, x.shape, side, stride, widths),
         default=lambda x: lax.reduce_window(x, -np.inf, lax.max, (1, side, side, 1), (1, stride, stride, 1), widths),
     )
 
 
-def _members(x: Array, side: int, stride: int) -> list[Array]:
+def _members(x: Array, side: int, stride: int, widths: Widths) -> list[Array]:
     """For each place in a window, in reading order, its value in every window."""
+    x = jnp.pad(x, widths, constant_values=-jnp.inf)
     n, height, width, channels = x.shape
     return [
         lax.slice(x, (0, i, j, 0), (n, height - side + i + 1, width - side + j + 1, channels), (1, stride, stride, 1))
@@ -50,13 +50,13 @@ def _members(x: Array, side: int, stride: int) -> list[Array]:
     ]
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(1, 2, 3))
-def _by_slices(x: Array, shape: tuple[int, ...], side: int, stride: int) -> Array:
-    return reduce(jnp.maximum, _members(x, side, stride))
+@partial(jax.custom_vjp, nondiff_argnums=(1, 2, 3, 4))
+def _by_slices(x: Array, shape: Shape, side: int, stride: int, widths: Widths) -> Array:
+    return reduce(jnp.maximum, _members(x, side, stride, widths))
 
 
-def _with_winners(x: Array, shape: tuple[int, ...], side: int, stride: int) -> tuple[Array, Array]:
-    best, *others = _members(x, side, stride)
+def _with_winners(x: Array, shape: Shape, side: int, stride: int, widths: Widths) -> tuple[Array, Array]:
+    best, *others = _members(x, side, stride, widths)
     winner = jnp.zeros_like(best)
     # Not by equality with the maximum: XLA may compute `x` twice, and round it differently.
     for place, member in enumerate(others, start=1):
@@ -64,22 +64,25 @@ def _with_winners(x: Array, shape: tuple[int, ...], side: int, stride: int) -> t
     return best, winner
 
 
-def _to_winners(shape: tuple[int, ...], side: int, stride: int, winner: Array, gradient: Array) -> tuple[Array]:
-    """Cut the input into stride x stride cells; each collects from the few windows that cover it."""
-    n, rows, columns, channels = gradient.shape
-    reach = -(-side // stride)
+def _to_winners(shape: Shape, side: int, stride: int, widths: Widths, winner: Array, gradient: Array) -> tuple[Array]:
+    """Each pixel looks up the few windows that cover it, and takes the gradient of those that it won."""
+    _, rows, columns, channels = gradient.shape
+    image, y, x = jnp.indices(shape[:3], sparse=True)
+    y, x = y + widths[1][0], x + widths[2][0]
     shares = []
-    for down, across in product(range(reach), repeat=2):
-        i = down * stride + np.arange(stride).reshape(1, 1, -1, 1, 1, 1)
-        j = across * stride + np.arange(stride).reshape(1, 1, 1, 1, -1, 1)
-        places = np.where((i < side) & (j < side), i * side + j, -1).astype(winner.dtype)
-        shift = ((0, 0), (down, reach - 1 - down), (across, reach - 1 - across), (0, 0))
-        won, share = (jnp.pad(array, shift)[:, :, None, :, None] for array in (winner, gradient))
-        shares.append(jnp.where(won == places, share, 0))
-    height, width = (rows + reach - 1) * stride, (columns + reach - 1) * stride
-    whole = unfused(lambda *shares: reduce(jnp.add, shares), *shares).reshape(n, height, width, channels)
-    to_size = [(0, 0, 0), (0, shape[1] - height, 0), (0, shape[2] - width, 0), (0, 0, 0)]
-    return (lax.pad(whole, jnp.zeros((), whole.dtype), to_size),)
+    for down, across in product(range(-(-side // stride)), repeat=2):
+        row, column = y // stride - down, x // stride - across
+        i, j = y - row * stride, x - column * stride
+        covered = (row >= 0) & (row < rows) & (column >= 0) & (column < columns) & (i < side) & (j < side)
+        window = jnp.where(covered, (image * rows + row) * columns + column, 0).ravel()
+        place = jnp.broadcast_to(jnp.where(covered, i * side + j, -1), shape[:3]).reshape(-1, 1).astype(winner.dtype)
+        window, place = unfused(lambda *once_a_pixel: once_a_pixel, window, place)
+        won, share = (
+            array.reshape(-1, channels).at[window].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for array in (winner, gradient)
+        )
+        shares.append(jnp.where(won == place, share, 0))
+    return (reduce(jnp.add, shares).reshape(shape),)
 
 
 _by_slices.defvjp(_with_winners, _to_winners)
