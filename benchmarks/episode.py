@@ -1,6 +1,7 @@
 """The gradient of RRLRIQA's episodes by `lax.scan`, beside a Python loop over the picks, in JAX and in PyTorch.
 
-The loops take all episodes at once, and are handed our random draws so that they pick as we do.
+The loops take all episodes at once. For the check they are handed our random draws, so that they pick as we do; when
+timed, every contender makes its own.
 """
 
 import importlib.util
@@ -28,13 +29,22 @@ def looped(scores: jax.Array, quality: jax.Array, noise: jax.Array) -> jax.Array
     return total
 
 
-def _in_torch(*arrays: Any) -> Callable[[], Any]:
+def looped_gradient(scores: jax.Array, quality: jax.Array, key: jax.Array) -> jax.Array:
+    return jax.grad(looped)(scores, quality, jax.random.gumbel(key, (scores.shape[1], *scores.shape)))  # type: ignore[no-any-return]
+
+
+def _in_torch(expected: jax.Array, *arrays: Any) -> Callable[[], Any]:
     import torch
 
     from benchmarks.torch_steps import listwise, peer_device
 
     scores, quality, noise = (torch.tensor(np.asarray(array), device=peer_device()) for array in arrays)
-    return lambda: torch.autograd.grad(listwise(scores.requires_grad_(), quality, noise).sum(), scores)[0].cpu()
+
+    def gradient(noise: torch.Tensor) -> torch.Tensor:
+        return torch.autograd.grad(listwise(scores.requires_grad_(), quality, noise).sum(), scores)[0].cpu()
+
+    np.testing.assert_allclose(gradient(noise), expected, atol=1e-4)
+    return lambda: gradient(-(-torch.rand_like(noise).log()).log())
 
 
 def gumbel_draws(keys: jax.Array, length: int) -> jax.Array:
@@ -52,11 +62,15 @@ def run(cases: Sequence[str], options: Options) -> Iterator[Row]:
         arrays = scores, quality, gumbel_draws(jax.random.split(key, lists), length)
         gradient = jax.grad(lambda scores, quality, key: listwise_reinforce(key, scores, quality).sum())
         ours, costs = compiled(jax.jit(gradient), scores, quality, key)
-        unrolled, unrolled_costs = compiled(jax.jit(jax.grad(looped)), *arrays)
-        peers = {"a JAX loop": partial(jax.grad(looped), *arrays), "a jitted JAX loop": partial(unrolled, *arrays)}
-        peers |= {"a PyTorch loop": _in_torch(*arrays)} if has_torch else {}  # type: ignore[dict-item]
+        np.testing.assert_allclose(jax.grad(looped)(*arrays), expected := ours(scores, quality, key), atol=1e-4)
+        unrolled, unrolled_costs = compiled(jax.jit(looped_gradient), scores, quality, key)
+        loops = {"a JAX loop": looped_gradient, "a jitted JAX loop": unrolled}
+        peers: dict[str, Callable[[], Any]] = {
+            name: partial(loop, scores, quality, key) for name, loop in loops.items()
+        }
+        peers |= {"a PyTorch loop": _in_torch(expected, *arrays)} if has_torch else {}
         for peer in peers.values():
-            np.testing.assert_allclose(peer(), ours(scores, quality, key), atol=1e-4)
+            peer()
         for row in compare(partial(ours, scores, quality, key), peers, 10 * options.rounds):
             note = f"compiles in {costs['compile_seconds']:.1f} s, against {unrolled_costs['compile_seconds']:.1f}"
             yield {"case": case, "dtype": "float32", **costs, **row, "note": note * ("jitted" in row["peer"])}

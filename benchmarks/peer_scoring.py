@@ -14,7 +14,7 @@ def scorer_of(peer: str, model: str, weights: str, device: str) -> Any:
         from torchvision.io import decode_image
 
         def pixels(file: str) -> torch.Tensor:
-            return decode_image(file, "RGB").to(device)[None] / 255  # type: ignore[no-any-return]
+            return decode_image(file, "RGB").to(device)[None] / 255
 
         return lambda image, reference: vars(piq)[model](pixels(image), pixels(reference))
     import pyiqa

@@ -20,12 +20,13 @@ import numpy as np
 
 from benchmarks.photographs import write_photographs
 from benchmarks.timing import Options, Row, compare, timed
+from jiqa.data import crops
 from jiqa.data.crops import Crops
 from jiqa.data.naming import open_sources
 from jiqa.data.pipeline import batches
 from jiqa.data.threads import core_count
-from jiqa.engine.devices import reuse_memory
 from jiqa.engine.feed import draw_batch
+from jiqa.engine.process import reuse_memory
 from jiqa.methods.material import Material
 from jiqa.methods.method import Batch
 from jiqa.methods.rankiqa import Ranking
@@ -63,6 +64,7 @@ class _Batches:
         if index[0] != self._run:
             self._material, self._run, self._kept = _material(self._folder), index[0], {}
             self._material.crops.cache = self  # type: ignore[assignment]
+            crops._VALUES_WORTH_A_WORKER = sys.maxsize  # this is a worker already
         first = 2 * index[1] % _SOURCES
         return _draw(self._material, self._material.train[first : first + 2], np.random.default_rng(index[1]))
 

@@ -12,7 +12,8 @@ from jiqa.data.dataset import Dataset
 from jiqa.engine.feed import draw_batch
 from jiqa.engine.stage import Stage
 from jiqa.engine.step import Step
-from jiqa.experiment.config_files import load_config, shipped_presets
+from jiqa.experiment.config_files import load_config
+from jiqa.experiment.shipped import shipped_presets
 from jiqa.methods.material import Material
 from jiqa.methods.method import Batch
 from jiqa.models import Network

@@ -38,7 +38,7 @@ def siamese_gradient(variables: Any, images: jax.Array) -> Any:
     def add(total: Any, batch: jax.Array) -> tuple[Any, None]:
         return optax.tree.add(total, jax.grad(loss)(variables, batch)), None
 
-    return jax.lax.scan(add, optax.tree.zeros_like(variables), pairs.reshape(-1, at_once, 3))[0]
+    return jax.lax.scan(add, optax.tree.zeros_like(variables), jnp.reshape(pairs, (-1, at_once, 3)))[0]
 
 
 def run(cases: Sequence[str], options: Options) -> Iterator[Row]:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.timing import Options, Row
-from jiqa.engine.devices import keep_compilations
+from jiqa.engine.process import keep_compilations
 from jiqa.experiment.config_files import load_config
 from jiqa.experiment.run import run_experiment
 

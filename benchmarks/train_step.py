@@ -56,9 +56,7 @@ def prepared(case: str, dtype: str) -> tuple[Step, Network, Variables, Batch]:
     stage, changes, groups = CASES[case]
     step, network, crop, batch = preset_step(stage, jnp.dtype(dtype), changes)
     batch = {name: values[: groups if jax.default_backend() == "cpu" else None] for name, values in batch.items()}
-    if (
-        "distortion" in batch
-    ):  # blur, which the host has applied, so that the step adds no noise that the peer would not
+    if "distortion" in batch:  # blur, which the host applies, so that the step adds no noise that the peer would not
         batch["distortion"] = np.zeros_like(batch["distortion"])
     slow = msgspec.structs.replace(step.optimizer, rate=1e-9)  # so that random weights cannot diverge
     return replace(step, optimizer=slow), network, variable_shapes(network, crop), batch
@@ -123,7 +121,8 @@ def _in_torch(
     keys = jax.random.split(jax.random.key(0), len(batch["images"]))
     episode_keys = jax.vmap(lambda key: jax.random.split(jax.random.split(key)[1], 1)[0])(keys)
     draws = {"noise": np.asarray(gumbel_draws(episode_keys, batch["images"].shape[1]))} if "quality" in batch else {}
-    trainer, exact = Trainer(theirs, step, batch | draws, dtype), network.clone(dtype=jnp.float32)
+    trainer = Trainer(theirs, step, batch | draws, dtype)
+    exact: Any = network.clone(dtype=jnp.float32)
     with jax.default_matmul_precision("highest"):
         loss = jax.jit(lambda variables, batch: step.method.loss(partial(exact.apply, variables), batch, keys)["loss"])
         np.testing.assert_allclose(loss(variables, batch).mean(), trainer.loss_without_dropout(), rtol=2e-3)
@@ -136,7 +135,7 @@ def same_weights(network: Network, shapes: Variables, theirs: Any) -> Variables:
     import safetensors.torch
 
     values = [jnp.array(parameter.detach().numpy()) for parameter in theirs.parameters()]
-    if network.torchvision_names():
+    if network.checkpoint_names():
         with tempfile.TemporaryDirectory() as folder:
             tensors = {name: value for name, value in theirs.state_dict().items() if name != "rank.weight"}
             safetensors.torch.save_file(tensors, file := Path(folder, "weights.safetensors"))

@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 import jax
 
 from benchmarks.timing import Options
-from jiqa.engine.devices import reuse_memory
+from jiqa.engine.process import reuse_memory
 
 if __name__ == "__main__":
     reuse_memory()  # as the commands do; peers in this process gain from it too

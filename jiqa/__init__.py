@@ -4,13 +4,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jiqa.errors import InputError
+from jiqa.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jiqa import distortions, losses, metrics, models
     from jiqa.scoring.loading import load
     from jiqa.scoring.scorer import Scorer
 
-__version__ = "0.1.0"
 __all__ = ["InputError", "Scorer", "distortions", "load", "losses", "metrics", "models"]
 
 _DEFINED_IN = {"load": "jiqa.scoring.loading", "Scorer": "jiqa.scoring.scorer"}

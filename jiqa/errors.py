@@ -10,6 +10,13 @@ class InputError(ValueError):
     """A file, option or config cannot be used. The message names it, the cause and the fix."""
 
 
+def printable(text: str) -> str:
+    """With control codes spelled out, so that a file's name cannot act on the terminal."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
+
+
 def choices(wrong: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else all of them."""
     names = list(known)

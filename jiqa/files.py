@@ -2,10 +2,10 @@
 
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
-
-import msgspec
 
 
 def write_whole(path: Path, content: str | bytes) -> None:
@@ -14,24 +14,39 @@ def write_whole(path: Path, content: str | bytes) -> None:
         path.write_bytes(data)
         return
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.partial")
+    draft = path.with_name(f".{path.name[-60:]}.partial")
     try:
-        with draft.open("wb") as file:
+        with naming_errors(path), draft.open("wb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+@contextmanager
+def naming_errors(path: Path) -> Iterator[None]:
+    """A failed write does not say which file it was to."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
 
 
 def write_json(path: Path, value: Any) -> None:
+    import msgspec  # not needed for --help
+
     write_whole(path, json.dumps(msgspec.to_builtins(value), indent=2, allow_nan=False) + "\n")
 
 
 def cache_folder() -> Path:
     """Where jiqa keeps what it can make again."""
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jiqa"
+    try:
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jiqa"
+    except RuntimeError:  # a user with no home gets a folder that cannot be made
+        return Path(os.devnull, "jiqa")
 
 
 def spreadsheet_text(text: str) -> str:

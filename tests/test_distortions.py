@@ -147,7 +147,7 @@ def test_the_recipes_have_the_papers_sizes():
     assert len({name.removesuffix("_up").removesuffix("_down") for name in TID}) == 17
     assert sum(len(distortion.strengths) for distortion in RECIPES["live_md"]) == 18
     method = load_config("rankiqa:tid2013", {}).sections["rank"].method
-    assert (method.blocks * len(method.levels), method.examples_per_step()) == (45, 1)
+    assert (method.blocks * len(method.levels), method.items_per_step()) == (45, 1)
 
 
 def test_the_command_writes_images_a_table_and_contact_sheets(tmp_path, jiqa_cli):

@@ -11,7 +11,8 @@ import jiqa
 from benchmarks import torch_networks
 from jiqa.data.databases import prepare
 from jiqa.distortions import RECIPES
-from jiqa.experiment.config_files import load_config, shipped_presets
+from jiqa.experiment.config_files import load_config
+from jiqa.experiment.shipped import shipped_presets
 from tests.samples import encoded, photo, write_files
 from tfds_builders import BUILDERS
 from tfds_builders.builder import Entry

@@ -18,6 +18,7 @@ from jiqa.cli import main
 from jiqa.experiment.config_files import load_config
 from jiqa.experiment.inputs import read_inputs
 from tests import databases
+from tests.browser import shown
 from tests.samples import encoded, photo, write_files
 
 BRIEF = [
@@ -76,6 +77,13 @@ def test_the_logs_and_a_shared_stage_that_runs_once(workdir):
     last = [row for row in rows(workdir) if row["stage"] == "rank"][-1]
     assert {f"ranking_accuracy/{name}" for name in ("blur", "noise", "jpeg", "jpeg2000")} < set(last)
     assert b"ranking_accuracy/blur" in next((workdir / "tensorboard" / "rank-0").iterdir()).read_bytes()
+
+
+def test_the_run_leaves_a_page_with_its_learning_curves(workdir):
+    page, results = shown(workdir / "report.html"), read(workdir / "results.json")
+    assert (page.broken_images, page.images) == (0, 3 + 1 + 1 + 8)  # rank's curves, finetune's, the scatter, thumbnails
+    for text in ("Learning curves", f"{results['srocc']:.3f}", f"{results['repeats'][0]['rmse']:.3f}"):
+        assert text in page.text
 
 
 def test_eval_knows_the_training_images(workdir, ratings, jiqa_cli):

@@ -9,12 +9,20 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from jiqa import __version__
-from jiqa.cli import distort, evaluate, prepare, score, train
-from jiqa.cli.output import printable
+from jiqa.cli import distort, evaluate, export, listing, prepare, score, train
+from jiqa.cli.output import printable_lines
 from jiqa.errors import InputError
+from jiqa.version import __version__
 
-_COMMANDS = {"train": train, "score": score, "eval": evaluate, "prepare": prepare, "distort": distort}
+_COMMANDS = {
+    "score": score,
+    "train": train,
+    "eval": evaluate,
+    "export": export,
+    "prepare": prepare,
+    "distort": distort,
+    "list": listing,
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -46,22 +54,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         message = str(error)
     except OSError as error:
-        message = (
-            f"{error.filename}: {error.strerror}. Check the path, its permissions and the free space."
-            if error.filename
-            else str(error)
-        )
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error
+        message = f"{cause}. Check the path, its permissions and the free space."
+    except MemoryError:
+        message = "Memory has run out. Close other programs, or use smaller images or a smaller batch."
     else:
         return status
-    print("jiqa:", "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
+    print("jiqa:", printable_lines(message), file=sys.stderr)
     return 2
+
+
+class _Printable(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return printable_lines(super().format(record))
 
 
 @contextmanager
 def _logging_to_stderr() -> Iterator[None]:
-    logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax, grain and TFDS, on their own workings
+    for library in ("absl", "matplotlib"):  # on their own workings; Orbax, grain and TFDS log through the first
+        logging.getLogger(library).setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module=r"PIL\.")  # the loader reports what matters
     handler, loggers = logging.StreamHandler(), [logging.getLogger(name) for name in ("jiqa", "tfds_builders")]
+    handler.setFormatter(_Printable())
     for logger in loggers:
         logger.addHandler(handler)
         logger.setLevel(logging.INFO)

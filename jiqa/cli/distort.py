@@ -4,15 +4,15 @@ import argparse
 import logging
 from pathlib import Path
 
-from jiqa.cli.output import exit_status, printable
-from jiqa.cli.paths import image_files
-from jiqa.errors import InputError, choices
+from jiqa.cli.output import exit_status, progress_bar
+from jiqa.cli.paths import ImageFiles
+from jiqa.errors import InputError, choices, printable
 
 log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("paths", nargs="+", type=Path, metavar="IMAGE", help="an image, or a folder to search")
+    parser.add_argument("paths", nargs="+", metavar="IMAGE", help="an image, or a folder to search")
     parser.add_argument("--out", required=True, type=Path, metavar="DIR")
     parser.add_argument(
         "--recipe", default="waterloo", help="waterloo (the default), waterloo_fine, tid2013 or live_md"
@@ -21,21 +21,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from tqdm import tqdm
-
     from jiqa.data.graded import TABLE, folder_names, write_graded, write_table
     from jiqa.distortions import RECIPES
 
     if options.recipe not in RECIPES:
         raise InputError(f"There is no recipe '{options.recipe}'. {choices(options.recipe, RECIPES)}")
-    found, failed = image_files(options.paths)
-    files = [file for file, _ in found]
+    found = ImageFiles(options.paths)
+    files, failed = [file for file, _ in found], found.failures
     folders = [options.out / name for name in folder_names(files)]
     if clashes := {folder.resolve() for folder in folders} & {file.resolve().parent for file in files}:
         raise InputError(f"{min(clashes)} holds input images, which could be overwritten. Choose another --out.")
 
     rows = []
-    for file, folder in zip(tqdm(files, leave=False, disable=None), folders, strict=True):
+    for file, folder in zip(progress_bar(files, len(files)), folders, strict=True):
         try:
             rows += write_graded(file, folder, RECIPES[options.recipe], options.seed % 2**32)
         except InputError as error:

@@ -4,15 +4,21 @@ import argparse
 import json
 import logging
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from jiqa.cli.output import correlations, printable
-from jiqa.errors import InputError
+from jiqa.cli.output import correlations
+from jiqa.errors import InputError, printable
+
+if TYPE_CHECKING:
+    from jiqa.evaluation.agreement import Evaluation
 
 log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--model", required=True, metavar="M", help="a metric, or a model or work directory")
+    parser.add_argument(
+        "--model", action="append", required=True, metavar="M", help="as for `score`; repeat it to compare models"
+    )
     parser.add_argument("--data", required=True, help="a table of ratings, or a database as NAME or NAME:PATH")
     parser.add_argument(
         "--split",
@@ -21,7 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="test: the data's own test split, or else what the model was not trained on",
     )
     parser.add_argument("--distortions", default="", metavar="A,B", help="only these distortion types")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("--json", action="store_true", help="print one JSON object for each model")
+    parser.add_argument("--report", type=Path, metavar="FILE.html", help="write a page with figures and pictures")
     parser.add_argument("--predictions", type=Path, metavar="FILE.csv", help="write each image's score here")
     table = parser.add_argument_group("when a table does not say")
     table.add_argument("--image-column", default="", metavar="NAME", help="a name, or a number from 1")
@@ -40,28 +47,54 @@ def run(options: argparse.Namespace) -> int:
     table = TableOptions(**{name: vars(options)[name] for name in TableOptions.__struct_fields__})
     distortions = [name.strip() for name in options.distortions.split(",") if name.strip()]
     dataset = open_scored(options.data, table).with_distortions(distortions)
-    if options.predictions and options.predictions.resolve() == Path(options.data).resolve():
-        raise InputError(f"--predictions would overwrite the ratings in {options.data}. Name another file.")
+    for option, file in {"--predictions": options.predictions, "--report": options.report}.items():
+        if file and file.resolve() == Path(options.data).resolve():
+            raise InputError(f"{option} would overwrite the ratings in {options.data}. Name another file.")
+    if options.predictions and len(options.model) > 1:
+        raise InputError("--predictions holds one model's scores. Name one model, or use `jiqa score --format csv`.")
 
-    from jiqa.engine.devices import keep_compilations, reuse_memory
+    from jiqa.engine.process import tune_process
     from jiqa.experiment.testing import evaluate, write_predictions
     from jiqa.scoring.loading import load
 
-    reuse_memory()
-    keep_compilations()
-    scored, figures, failures = evaluate(load(options.model), dataset, part=options.split)
+    tune_process()
+    scorers, evaluations = {model: load(model) for model in options.model}, dict[str, "Evaluation"]()
+    for model, scorer in scorers.items():
+        evaluation = evaluate(scorer, dataset, part=options.split)
+        _print(options, model, evaluation, evaluations)
+        evaluations[model] = evaluation
+    if options.predictions:
+        write_predictions(options.predictions, [evaluation.scored])
+    if options.report:
+        from jiqa.evaluation.report import write_report
+
+        title = f"Agreement with {Path(options.data).name}" + ", test split" * (options.split == "test")
+        write_report(options.report, title, evaluations)
+    return 1 if any(evaluation.failures for evaluation in evaluations.values()) else 0
+
+
+def _print(options: argparse.Namespace, model: str, evaluation: "Evaluation", earlier: dict[str, "Evaluation"]) -> None:
+    from jiqa.evaluation.agreement import difference
+
+    scored, figures, failures = evaluation
     for failure in failures:
         log.error("jiqa: %s", printable(failure))
     for note in figures["notes"]:
         log.warning("%s", note)
     if figures["seen_in_training"] and options.split == "all":
         log.warning("Add --split test to leave them out.")
+    against = {name: difference(scored, other.scored) for name, other in earlier.items()}
     if options.json:
-        print(json.dumps({"model": options.model, "data": options.data, **figures, "failed": len(failures)}))
-    else:
-        rows = {"all": figures, **figures["distortions"]}
-        for name, row in rows.items():
-            print(f"{printable(name):{max(map(len, rows))}}  n {row['n']:<5} {correlations(row)}")
-    if options.predictions:
-        write_predictions(options.predictions, [scored])
-    return 1 if failures else 0
+        print(
+            json.dumps({"model": model, "data": options.data, **figures, "failed": len(failures), "against": against})
+        )
+        return
+    if len(options.model) > 1:
+        print(printable(model))
+    rows = {"all": figures, **figures["distortions"]}
+    for name, row in rows.items():
+        print(f"{printable(name):{max(map(len, rows))}}  n {row['n']:<5} {correlations(row)}")
+    for name, gap in against.items():
+        if gap["interval"]:
+            low, high = gap["interval"]
+            print(f"against {printable(name)}: SROCC {gap['srocc']:+.3f} [{low:+.3f}, {high:+.3f}], {gap['verdict']}")

@@ -1,12 +1,20 @@
 """Text for a terminal."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+from jiqa.errors import printable
 
-def printable(text: str) -> str:
-    """With control codes spelled out, so that a file's name cannot act on the terminal."""
-    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
+
+def printable_lines(text: str) -> str:
+    return "\n".join(map(printable, text.split("\n")))
+
+
+def progress_bar(images: Iterable[Any], count: int | None) -> Any:
+    """On stderr, where that is a terminal."""
+    from tqdm import tqdm
+
+    return tqdm(images, total=count, unit=" images", leave=False, disable=count == 1 or None)
 
 
 def exit_status(*, done: int, failed: int) -> int:

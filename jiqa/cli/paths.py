@@ -1,23 +1,80 @@
 """The images that a command's paths name."""
 
+import io
 import logging
+import os
+import sys
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-from jiqa.cli.output import printable
+from jiqa.errors import printable
 
 log = logging.getLogger(__name__)
+STDIN = "-"
 
 
-def image_files(paths: list[Path]) -> tuple[list[tuple[Path, Path | None]], int]:
-    """Each file with the folder that it was searched for in, if any; and how many folders gave none."""
-    from jiqa.data.images import find_images
+class Found(NamedTuple):
+    file: Path
+    folder: Path | None  # that it was searched for in
 
-    files: list[tuple[Path, Path | None]] = []
-    empty = 0
-    for path in paths:
-        found = [(file, path) for file in find_images(path)] if path.is_dir() else [(path, None)]
+    @property
+    def relative(self) -> Path:
+        return self.file.relative_to(self.folder or self.file.parent)
+
+
+class ImageFiles:
+    """Files as they are named, the images in folders, and for `-` the paths on standard input.
+
+    Attributes:
+        count: How many there are; None if some are yet to be read from standard input.
+        failures: How many of the paths gone through so far gave none.
+    """
+
+    def __init__(self, paths: list[str]) -> None:
+        self.failures = 0
+        self._parts = [self._from_stdin() if path == STDIN else self._at(Path(path)) for path in paths]
+        self.count = None if STDIN in paths else sum(len(list(part)) for part in self._parts)
+
+    def __iter__(self) -> Iterator[Found]:
+        return (found for part in self._parts for found in part)
+
+    def _at(self, path: Path) -> Iterable[Found]:
+        from jiqa.data.images import find_images
+
+        found = [Found(file, path) for file in find_images(path)] if os.path.isdir(path) else [Found(path, None)]
         if not found:
-            log.error("jiqa: %s holds no image files. Check the path.", printable(str(path)))
-            empty += 1
-        files += found
-    return files, empty
+            self._fail(f"{path} holds no image files. Check the path.")
+        return found
+
+    def _from_stdin(self) -> Iterator[Found]:
+        is_empty = True
+        for name in _names(sys.stdin.buffer):  # type: ignore[arg-type]
+            is_empty = False
+            yield from self._at(Path(name))
+        if is_empty:
+            self._fail("standard input names no images. Give it one path on each line.")
+
+    def _fail(self, message: str) -> None:
+        log.error("jiqa: %s", printable(message))
+        self.failures += 1
+
+
+def _names(stream: io.BufferedIOBase) -> Iterator[str]:
+    """Lines, or what `find -print0` writes, as they arrive. Windows PowerShell saves a list in UTF-16."""
+    rest = stream.read1()
+    if rest.startswith((b"\xff\xfe", b"\xfe\xff")):
+        rest = os.fsencode((rest + stream.read()).decode("utf-16", "replace"))
+    rest = rest.removeprefix(b"\xef\xbb\xbf")
+    separator = b"\0" if b"\0" in rest else b"\n"
+    while True:
+        *names, rest = rest.split(separator)
+        yield from _decoded(names, separator)
+        if not (more := stream.read1()):
+            yield from _decoded([rest], separator)
+            return
+        rest += more
+
+
+def _decoded(names: list[bytes], separator: bytes) -> Iterator[str]:
+    return (os.fsdecode(name.rstrip(b"\r") if separator == b"\n" else name) for name in names if name.strip())

@@ -1,91 +1,112 @@
-"""Score image files, and the images in folders."""
+"""Score image files, the images in folders, and those that standard input lists."""
 
 import argparse
-import csv
-import json
 import logging
 import math
 import sys
-from collections.abc import Sequence
+from itertools import tee
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from jiqa.cli.output import exit_status, printable
-from jiqa.cli.paths import image_files
-from jiqa.errors import InputError
+from jiqa.cli.output import exit_status, progress_bar
+from jiqa.cli.paths import ImageFiles
+from jiqa.cli.score_formats import CSV_HEADER, FORMATS
+from jiqa.errors import InputError, printable
+from jiqa.scoring.catalogue import describe_scale
+
+if TYPE_CHECKING:
+    from jiqa.scoring.scorer import Scorer
 
 log = logging.getLogger(__name__)
-Outcomes = Sequence[tuple[str, float | InputError]]  # by model
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("paths", nargs="+", type=Path, metavar="PATH", help="an image, or a folder to search")
+    parser.add_argument(
+        "paths", nargs="+", metavar="PATH", help="an image, a folder to search, or - for a list on standard input"
+    )
     parser.add_argument(
         "--model",
         action="append",
-        required=True,
         metavar="M",
-        help="a metric, or a model or work directory; may be repeated",
+        help="a name from `jiqa list`, or a model or work directory; may be repeated (default: default)",
     )
     parser.add_argument(
         "--ref", type=Path, metavar="FILE_OR_FOLDER", help="one original, or a folder of them under the same names"
     )
-    parser.add_argument("--format", choices=_PRINTERS, default="table")
+    parser.add_argument("--format", choices=FORMATS, default="table")
+    parser.add_argument("--map", type=Path, metavar="DIR", help="draw where each image is good or bad")
+    parser.add_argument(
+        "--threshold",
+        action="append",
+        type=float,
+        metavar="SCORE",
+        help="exit with 1 if an image scores worse than this; give one for each model, in their order",
+    )
 
 
 def run(options: argparse.Namespace) -> int:
     from jiqa.data.references import References
-    from jiqa.engine.devices import keep_compilations, reuse_memory
+    from jiqa.engine.process import tune_process
+    from jiqa.scoring.inputs import read_pairs
     from jiqa.scoring.loading import load
-    from jiqa.scoring.scorer import describe_scale, score_each
+    from jiqa.scoring.scorer import outcome_of
 
-    reuse_memory()
-    keep_compilations()
-    scorers = [load(model) for model in options.model]
-    if not options.ref and (comparing := [scorer.name for scorer in scorers if scorer.needs_reference]):
+    tune_process()
+    models = options.model or ["default"]
+    scorers = [load(model) for model in models]
+    thresholds = _thresholds(options.threshold, scorers)
+    if (comparing := [scorer.name for scorer in scorers if scorer.needs_reference]) and not options.ref:
         raise InputError(f"{comparing[0]} compares images with their originals. Name those with --ref.")
-    references = References(options.ref) if options.ref else None
-    files, failed = image_files(options.paths)
-    pairs = [(file, references and references.of(file, folder)) for file, folder in files]
-    if options.format == "csv":
-        print("path,model,score,error")
-    elif options.format == "table":
-        for scorer in scorers:
-            log.info("%s: %s", printable(scorer.name), describe_scale(scorer))
+    if options.ref and not comparing:
+        log.warning("--ref is not used: %s needs no reference.", scorers[0].name)
+    references = References(options.ref) if comparing else None
+    if options.map:
+        from jiqa.cli.score_maps import MapFolder
 
-    done = 0
-    for (file, _), *outcomes in zip(pairs, *(score_each(scorer, pairs) for scorer in scorers), strict=True):
-        errors = [str(outcome) for outcome in outcomes if isinstance(outcome, InputError)]
-        failed, done = failed + len(errors), done + len(outcomes) - len(errors)
-        for error in dict.fromkeys(errors):
-            log.error("jiqa: %s", printable(error))
-        _PRINTERS[options.format](str(file), list(zip(options.model, outcomes, strict=True)))
-        sys.stdout.flush()
-    return exit_status(done=done, failed=failed)
+        maps = MapFolder(options.map, scorers, map(Path, options.paths))
+    files = ImageFiles(options.paths)
+    _print_heading(options.format, scorers)
 
-
-def _print_table(path: str, outcomes: Outcomes) -> None:
-    cells = ["-" if isinstance(outcome, InputError) else f"{outcome:.4f}" for _, outcome in outcomes]
-    if set(cells) != {"-"}:
-        print(*(cell.rjust(9) for cell in cells), printable(path), sep="  ")
-
-
-def _print_csv(path: str, outcomes: Outcomes) -> None:
-    from jiqa.files import spreadsheet_text
-
-    def text(value: object) -> str:
-        return spreadsheet_text(printable(str(value)))
-
-    for model, outcome in outcomes:
-        result = ["", text(outcome)] if isinstance(outcome, InputError) else [outcome, ""]
-        csv.writer(sys.stdout, lineterminator="\n").writerow([text(path), text(model), *result])
-
-
-def _print_jsonl(path: str, outcomes: Outcomes) -> None:
-    for model, outcome in outcomes:
-        result = {"error": str(outcome)} if isinstance(outcome, InputError) else {"score": outcome}
-        line = json.dumps({"path": path, "model": model, **result})
-        # JSON has no word for infinity, but parsers read this number as it.
-        print(line.removesuffix("Infinity}") + "1e999}" if outcome == math.inf else line)
+    to_read, to_report = tee(files)
+    pairs = read_pairs((found.file, references and references.of(found.file, found.relative)) for found in to_read)
+    done = failed = worse = 0
+    with progress_bar(pairs, files.count) as bar:
+        for pair, found in zip(bar, to_report, strict=True):
+            outcomes = [outcome_of(scorer, pair) for scorer in scorers]
+            complaints = []
+            for scorer, threshold, outcome in zip(scorers, thresholds, outcomes, strict=True):
+                if isinstance(outcome, InputError):
+                    failed += 1
+                    complaints.append(str(outcome))
+                    continue
+                done += 1
+                if outcome < threshold if scorer.higher_is_better else outcome > threshold:
+                    worse += 1
+                    complaints.append(f"{pair.name}: {scorer.name} gives {outcome:.6g}, worse than {threshold:g}.")
+                if options.map:
+                    maps.write(scorer, found.relative, pair, outcome)
+            with bar.external_write_mode():
+                for complaint in dict.fromkeys(complaints):
+                    log.error("jiqa: %s", printable(complaint))
+                sys.stdout.write(FORMATS[options.format](pair.name, list(zip(models, outcomes, strict=True))))
+                sys.stdout.flush()
+    return exit_status(done=done, failed=failed + files.failures + worse)
 
 
-_PRINTERS = {"table": _print_table, "csv": _print_csv, "jsonl": _print_jsonl}
+def _thresholds(given: list[float] | None, scorers: list["Scorer"]) -> list[float]:
+    if not given:
+        return [-math.inf if scorer.higher_is_better else math.inf for scorer in scorers]
+    if len(given) != len(scorers):
+        raise InputError(f"There are {len(scorers)} models and {len(given)} thresholds. Give one for each model.")
+    for scorer, threshold in zip(scorers, given, strict=True):
+        if not scorer.score_range[0] <= threshold <= scorer.score_range[1]:
+            scale = describe_scale(scorer.score_range, scorer.higher_is_better)
+            raise InputError(f"--threshold {threshold:g} is outside the scale of {scorer.name} ({scale}). Correct it.")
+    return given
+
+
+def _print_heading(layout: str, scorers: list["Scorer"]) -> None:
+    if layout == "csv":
+        print(CSV_HEADER)
+    for scorer in scorers if layout == "table" else ():
+        log.info("%s: %s", scorer.name, describe_scale(scorer.score_range, scorer.higher_is_better))

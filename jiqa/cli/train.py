@@ -24,11 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from jiqa.engine import hosts
-    from jiqa.engine.devices import keep_compilations, reuse_memory
+    from jiqa.engine.process import tune_process
     from jiqa.experiment.config_files import find_config, load_config
     from jiqa.experiment.workdir import default_workdir
 
-    reuse_memory()
+    tune_process()
     config = load_config(options.config, _overrides(options.overrides))
     path, preset = find_config(options.config)
     workdir = options.workdir or default_workdir("-".join(filter(None, [path.stem, preset])), config)
@@ -42,7 +42,6 @@ def run(options: argparse.Namespace) -> int:
     from jiqa.engine.stopping import Stopped
     from jiqa.experiment.run import run_experiment
 
-    keep_compilations()
     try:
         results = run_experiment(config, workdir, profile=options.profile)
     except Stopped as stop:
@@ -61,7 +60,7 @@ def _print_results(results: dict[str, Any], workdir: Path) -> None:
             print(f"Test on {name} ({pooled['n']} images{median}): {correlations(pooled)}")
             for note in dict.fromkeys(note for repeat in repeats for note in repeat["notes"]):
                 log.warning("%s", note)
-    print(f"Results: {workdir / 'results.json'}")
+    print(f"Results: {workdir / 'results.json'}, and as a page: {workdir / 'report.html'}")
     print(f"Score an image with:\n  {_command()} score photo.jpg --model {shlex.quote(str(workdir / 'model'))}")
 
 

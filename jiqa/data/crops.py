@@ -10,12 +10,14 @@ from tqdm import tqdm
 
 from jiqa.data.cache import ImageCache, Picture
 from jiqa.data.dataset import Example
-from jiqa.data.images import ImageFile, load_image
+from jiqa.data.images import ImageFile, bulk, load_image
 from jiqa.data.policy import resized
+from jiqa.data.processes import in_a_worker
 from jiqa.data.threads import map_ahead
 from jiqa.distortions import Distortion
 from jiqa.records import Size
 
+_VALUES_WORTH_A_WORKER = 3 * 400**2
 SOURCE_SIDE = 1024  # a larger source gives its centre: a codec would take seconds on each level of it
 
 
@@ -35,10 +37,12 @@ class Crops:
         return self.cache.get((source.image, "centre"), lambda: centre(load_image(source.image), side))
 
     def whole_distorted(self, source: Example, distortion: Distortion, level: int) -> Picture:
-        def distort() -> np.ndarray:
+        def distort() -> Any:
             # Seeded by what it makes, so that the result is the same whether or not the cache still held it.
             seed = [zlib.crc32(f"{source.name} {distortion.name}".encode(errors="replace")), level]
-            return distortion(self.whole_source(source)[:, :], np.random.default_rng(seed), level)
+            arguments = self.whole_source(source)[:, :], np.random.default_rng(seed), level
+            is_slow = distortion.kind == "host" and arguments[0].size >= _VALUES_WORTH_A_WORKER
+            return in_a_worker(distortion, *arguments) if is_slow else distortion(*arguments)
 
         if level == 0:
             return self.whole_source(source)
@@ -66,7 +70,7 @@ class Crops:
         """The features of each whole image. They are small, and are kept for the next repeat."""
         missing = [example.image for example in examples if (example.image, features) not in self._features]
         for file, pixels in zip(
-            tqdm(missing, "Features", leave=False, disable=None), map_ahead(load_image, missing), strict=True
+            tqdm(missing, "Features", leave=False, disable=None), map_ahead(load_image, missing, bulk), strict=True
         ):
             self._features[file, features] = jax.device_get(features(pixels))
         return [self._features[example.image, features] for example in examples]

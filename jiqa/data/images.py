@@ -13,6 +13,7 @@ from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
 from jiqa.errors import InputError
 
 MAX_PIXELS = 300_000_000
+_PIXELS_DECODED_AT_ONCE = 80_000_000
 _SUFFIXES_BY_FORMAT = {
     "JPEG": ".jpg .jpeg .jpe .jfif",
     "PNG": ".png .apng",
@@ -51,6 +52,17 @@ def load_image(file: ImageFile) -> np.ndarray:
         raise InputError(f"{file}: cannot be opened ({error.strerror}). Name a readable image file.") from error
     except Exception as error:  # on damaged bytes, decoders raise errors of almost any type
         raise InputError(f"{file}: truncated or corrupt ({error}). Copy or export it again.") from error
+
+
+def bulk(image: object) -> float:
+    """For `map_ahead`: an image file's share of the pixels that may be decoded at once, from its header."""
+    try:
+        if not isinstance(image, str | Path) or not os.path.isfile(image):  # a pipe can be read only once
+            return 0
+        with Image.open(image, formats=_formats()) as header:
+            return header.width * header.height / _PIXELS_DECODED_AT_ONCE
+    except Exception:  # `load_image` will say why
+        return 0
 
 
 @functools.cache

@@ -1,40 +1,94 @@
 """Which parts of an image a model looks at to score it. A saved model's score is defined by this."""
 
-from typing import Literal
+import math
+from typing import Any, Literal
 
 import numpy as np
 from PIL import Image
 
-from jiqa.records import Count, Natural, Record, Size, check_size
+from jiqa.records import Count, Natural, Record, Share, Size, check_size
 
 
 class CropPolicy(Record, frozen=True):
     """`r2` takes a number of `crops`, and `grid` one every `stride` pixels, at the image's own resolution.
 
     `whole` takes the image in one piece, resized to `size` if that is given.
+
+    `tiles` takes any size: it mirrors an image that is smaller than a crop, divides it into cells of about a crop, at
+    most `crops` of them, and takes the middle of each. The whole image, squeezed into one more crop, then gives the
+    share `overview` of the score.
     """
 
     crops: Count = 30
-    placement: Literal["r2", "grid", "whole"] = "r2"
+    placement: Literal["r2", "grid", "whole", "tiles"] = "r2"
     stride: Natural = 0  # 0 is the crop's side
     size: Size = ()
+    overview: Share = 0.0
 
     def __post_init__(self) -> None:
         check_size(self.size)
         if self.size and self.placement != "whole":
             raise ValueError("only the placement 'whole' takes a size")
+        if self.overview and self.placement != "tiles":
+            raise ValueError("only the placement 'tiles' takes an overview")
+
+    def smallest_side(self, side: int) -> int:
+        return 1 if self.placement == "tiles" else side
+
+    def views(self, pixels: np.ndarray, side: int) -> list[np.ndarray]:
+        """What the network sees of an image, one for each of its `windows`."""
+        if self.placement == "whole":
+            return [resized(pixels, self.size)]
+        pixels = mirrored(pixels, side)
+        return [
+            resized(view, (side, side)) for view in cut(pixels, self.windows(pixels.shape[0], pixels.shape[1], side))
+        ]
+
+    def shares(self, count: int) -> np.ndarray:
+        """How much each of so many windows counts, relative to a crop."""
+        shares = np.ones(count, np.float32)
+        if self.overview:
+            shares[-1] = (count - 1) * self.overview / (1 - self.overview)
+        return shares
 
     def windows(self, height: int, width: int, side: int) -> np.ndarray:
         """[count, 4] of top, left, height and width."""
         if self.placement == "whole":
             return np.array([[0, 0, height, width]])
+        height, width = max(height, side), max(width, side)
         if self.placement == "grid":
             corners = grid_corners(height, width, side, self.stride or side)
-        else:  # the R2 sequence: spread like random draws, and the same everywhere
-            plastic = 1.324717957244746
-            fractions = (0.5 + np.outer(np.arange(self.crops), [1 / plastic, 1 / plastic**2])) % 1
-            corners = (fractions * [height - side + 1, width - side + 1]).astype(int)
-        return np.hstack([corners, np.full_like(corners, side)])
+        elif self.placement == "tiles":
+            starts = [_tile_starts(size, side, math.isqrt(self.crops)) for size in (height, width)]
+            corners = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, 2)
+        else:
+            corners = (self.fractions() * [height - side + 1, width - side + 1]).astype(int)
+        windows = np.hstack([corners, np.full_like(corners, side)])
+        return np.vstack([windows, [0, 0, height, width]]) if self.overview else windows
+
+    def fractions(self) -> np.ndarray:
+        """[crops, 2] of the free rows and columns. The R2 sequence spreads like random draws, and is fixed."""
+        plastic = 1.324717957244746
+        return (0.5 + np.outer(np.arange(self.crops), [1 / plastic, 1 / plastic**2])) % 1
+
+
+def _tile_starts(size: int, side: int, most: int) -> np.ndarray:
+    count = min((size + side // 2) // side, most)
+    return ((2 * np.arange(count) + 1) * size // (2 * count) - side // 2).clip(0, size - side)
+
+
+def cut(pixels: np.ndarray, windows: Any) -> list[np.ndarray]:
+    return [
+        pixels[top : top + height, left : left + width] for top, left, height, width in np.asarray(windows).tolist()
+    ]
+
+
+def mirrored(images: Any, side: int) -> Any:
+    """[..., height, width, 3], of NumPy or JAX, continued by reflection until neither side is shorter than `side`."""
+    if min(images.shape[-3:-1]) >= side:
+        return images
+    rows, columns = (np.pad(np.arange(size), (0, max(side - size, 0)), "symmetric") for size in images.shape[-3:-1])
+    return images[..., rows[:, None], columns, :]
 
 
 def grid_corners(height: int, width: int, side: int, stride: int) -> np.ndarray:
@@ -48,6 +102,8 @@ def resized(pixels: np.ndarray, size: Size) -> np.ndarray:
         return pixels
 
     def resize(plane: np.ndarray) -> np.ndarray:
-        return np.asarray(Image.fromarray(plane).resize((size[1], size[0]), Image.Resampling.BILINEAR))
+        # Across and then down. Left to itself, Pillow picks the order by the shape, and each pass rounds.
+        narrow = Image.fromarray(plane).resize((size[1], len(plane)), Image.Resampling.BILINEAR)
+        return np.asarray(narrow.resize((size[1], size[0]), Image.Resampling.BILINEAR))
 
     return resize(pixels) if pixels.dtype == np.uint8 else np.stack([resize(pixels[..., i]) for i in range(3)], axis=-1)

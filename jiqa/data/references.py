@@ -21,11 +21,10 @@ class References:
         for file in find_images(source) if source.is_dir() else ():
             self._by_name[_key(file.relative_to(source))].append(file)
 
-    def of(self, image: Path, folder: Path | None) -> Path | InputError:
-        """The reference of an image that was found in `folder`, or that was named itself."""
+    def of(self, image: Path, relative: Path) -> Path | InputError:
+        """The reference of an image that has this name within its own folder."""
         if not self._source.is_dir():
             return self._source
-        relative = image.relative_to(folder or image.parent)
         found = self._by_name.get(_key(relative), []) if relative.name else []
         found = [file for file in found if file == self._source / relative] or found
         if len(found) == 1:

@@ -10,7 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jiqa.data.dataset import Dataset, Example
-from jiqa.data.images import ImageFile, load_image
+from jiqa.data.images import ImageFile, bulk, load_image
 from jiqa.data.threads import map_ahead
 from jiqa.errors import InputError, listing
 
@@ -78,7 +78,7 @@ def survey(dataset: Dataset, smallest_side: int = 0) -> Survey:
         return content_hash(pixels), size
 
     files = list(dict.fromkeys(file for example in dataset.examples for file in files_of(example)))
-    outcomes = list(tqdm(map_ahead(inspect, files), "Checking images", len(files), leave=False, disable=None))
+    outcomes = list(tqdm(map_ahead(inspect, files, bulk), "Checking images", len(files), leave=False, disable=None))
     read = {file: outcome for file, outcome in zip(files, outcomes, strict=True) if isinstance(outcome, tuple)}
     return Survey(
         hashes={file: digest for file, (digest, _) in read.items()},

@@ -14,14 +14,22 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def map_ahead(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map`, in order, with only a few results waiting at a time so that memory stays level."""
+def map_ahead(
+    function: Callable[[Item], Result], items: Iterable[Item], bulk: Callable[[Item], float] = lambda _: 0
+) -> Iterator[Result]:
+    """`map`, in order, with only a few results waiting at a time so that memory stays level.
+
+    The `bulk` of the items under way adds up to 1 at most, unless there is only one.
+    """
     threads = min(core_count(), 16)
-    waiting: deque[Future[Result]] = deque()
+    waiting: deque[tuple[Future[Result], float]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:
-            waiting.append(pool.submit(function, item))
+            size = bulk(item)
+            while waiting and size + sum(other for _, other in waiting) > 1:
+                yield waiting.popleft()[0].result()
+            waiting.append((pool.submit(function, item), size))
             if len(waiting) > threads:
-                yield waiting.popleft().result()
+                yield waiting.popleft()[0].result()
         while waiting:
-            yield waiting.popleft().result()
+            yield waiting.popleft()[0].result()

@@ -1,7 +1,9 @@
 """Training state on disk, through Orbax, which makes a checkpoint visible only once it is whole."""
 
 import logging
+import re
 import time
+import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +13,7 @@ import orbax.checkpoint as ocp
 
 from jiqa.engine import hosts
 from jiqa.engine.step import State
+from jiqa.errors import InputError
 from jiqa.methods.method import Variables
 
 log = logging.getLogger(__name__)
@@ -34,6 +37,14 @@ def _stored_form(checkpoint: Checkpoint) -> dict[str, Any]:
     state, best = checkpoint
     optimizer = {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(state.optimizer))}
     return {**state._asdict(), "optimizer": optimizer, **({"best": best._asdict()} if best else {})}
+
+
+def _checksum(stored: dict[str, Any]) -> np.ndarray:
+    """Orbax notices a file that is cut short, but not a changed byte."""
+    value = 0
+    for leaf in jax.tree.leaves(stored):
+        value = zlib.crc32(np.ascontiguousarray(leaf).data, value)
+    return np.array(value, np.uint32)
 
 
 class Checkpoints:
@@ -64,7 +75,15 @@ class Checkpoints:
     def save(self, step: int, checkpoint: Checkpoint) -> None:
         with hosts.failing_together():
             if self._manager:
-                self._manager.save(step, args=ocp.args.StandardSave(jax.device_get(_stored_form(checkpoint))))
+                stored = jax.device_get(_stored_form(checkpoint))
+                try:
+                    self._manager.save(step, args=ocp.args.StandardSave(stored | {"checksum": _checksum(stored)}))
+                except (OSError, ValueError) as error:  # TensorStore raises the second
+                    cause = re.search(r"OS error \d+: \w+ ([\w -]+)", str(error))
+                    raise InputError(
+                        f"{self.folder}: step {step} could not be saved ({cause[1] if cause else error}). Free some "
+                        "space there. The same command then resumes from the checkpoint before."
+                    ) from error
 
     def restore(self, shapes: Checkpoint) -> Checkpoint | None:
         """The newest state that can be read, on the host. A damaged one is set aside."""
@@ -75,8 +94,11 @@ class Checkpoints:
     def _read(self, step: int, blank: Checkpoint) -> Checkpoint | None:
         assert self._manager
         try:
-            stored = self._manager.restore(step, args=ocp.args.StandardRestore(_stored_form(blank)))
-        except (OSError, ValueError, KeyError) as error:
+            wanted = _stored_form(blank) | {"checksum": _checksum({})}
+            stored = self._manager.restore(step, args=ocp.args.StandardRestore(wanted))
+            if stored.pop("checksum") != _checksum(stored):
+                raise ValueError("its checksum does not match")
+        except (OSError, ValueError, KeyError, TypeError) as error:
             aside = self.folder.with_name(f"{self.folder.name}-damaged-{step}-{time.time_ns()}")
             (self.folder / str(step)).rename(aside)
             self._manager.reload()

@@ -39,6 +39,7 @@ class Feed:
         self._order = group_order(self.group_count, mesh.size, passes)
         self.padding = len(self._order) - self.group_count
         self.idle_seconds = 0.0
+        self.failure: Exception | None = None
         self._sharding, self._steps, self._last_step = NamedSharding(mesh, PartitionSpec(AXIS)), iter(steps), steps.stop
         rows = sorted(self._sharding.addressable_devices_indices_map(self._order.shape).values())  # type: ignore[type-var]
         self._numbers = np.concatenate([self._order[index] for index in rows])
@@ -49,11 +50,18 @@ class Feed:
         self._stream = batches(items, method.items_per_step(), draw, seed=seed, steps=steps)
 
     def take(self, running: Any = None) -> Groups | None:
-        """None after the last step. The wait counts as idle unless `running`, the newest result, is still not ready."""
+        """None after the last step, or after a `failure`. The wait is idle time if `running`, the newest result, is
+        ready by its end."""
         if (step := next(self._steps, None)) is None:
             return None
         start = time.perf_counter()
-        batch = next(self._stream)
+        try:
+            batch = next(self._stream)
+        except Exception as error:
+            if running is None or jax.process_count() > 1:  # nothing to save, or hosts that would not save with us
+                raise
+            self.failure = error
+            return None
         if running is None or running.is_ready():
             self.idle_seconds += time.perf_counter() - start
         batch["progress"] = np.full(len(self._numbers), step / self._last_step, np.float32)

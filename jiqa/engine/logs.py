@@ -5,55 +5,64 @@ import logging
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import jax
-from tensorboardX import SummaryWriter
+from tensorboardX.event_file_writer import EventsWriter
+from tensorboardX.proto.event_pb2 import Event, SessionLog
+from tensorboardX.summary import scalar
 from tqdm import tqdm
 
 from jiqa.engine import hosts
-from jiqa.files import write_whole
+from jiqa.files import naming_errors, write_whole
 
 log = logging.getLogger(__name__)
 INITIAL = "initial_"  # marks a held-out figure from before the first step
+_METRICS = "metrics.jsonl"
 _SECONDS_BETWEEN_LINES = 15
 _WARM_UP_STEPS, _TRACED_STEPS = 10, 5
+
+
+def read_metrics(workdir: Path) -> list[dict[str, Any]]:
+    """The rows of metrics.jsonl, without any that a crash has cut short."""
+    rows, file = [], workdir / _METRICS
+    for line in file.read_bytes().split(b"\n")[:-1] if file.exists() else []:
+        with suppress(ValueError):
+            rows.append(json.loads(line))
+    return rows
 
 
 class MetricsLog:
     """One stage's rows. Those past `resumed_at` were lost with their weights, and are dropped."""
 
     def __init__(self, workdir: Path, stage: str, repeat: int, resumed_at: int) -> None:
-        self._file = workdir / "metrics.jsonl"
+        self._file = workdir / _METRICS
         self._labels = {"stage": stage, "repeat": repeat}
         self._rows: dict[int, dict[str, Any]] = {}
         self._board = None
         if hosts.is_writer():
-            self._read_up_to(resumed_at)
-            self._board = SummaryWriter(str(workdir / "tensorboard" / f"{stage}-{repeat}"), purge_step=resumed_at + 1)
+            kept = [row for row in read_metrics(workdir) if not self._is_own(row) or row["step"] <= resumed_at]
+            self._rows = {row["step"]: row for row in kept if self._is_own(row)}
+            write_whole(self._file, "".join(json.dumps(row) + "\n" for row in kept))
+            (folder := workdir / "tensorboard" / f"{stage}-{repeat}").mkdir(parents=True, exist_ok=True)
+            # Not SummaryWriter, whose thread would die on a full disk and leave the run waiting for it.
+            self._board = EventsWriter(str(folder.resolve() / "events"))
+            self._board.write_event(Event(step=resumed_at + 1, session_log=SessionLog(status=SessionLog.START)))
 
-    def _read_up_to(self, step: int) -> None:
-        kept = []
-        # What follows the last line break is a line that was cut short.
-        for line in self._file.read_text().split("\n")[:-1] if self._file.exists() else []:
-            row = json.loads(line)
-            if self._labels.items() <= row.items():
-                if row["step"] > step:
-                    continue
-                self._rows[row["step"]] = row
-            kept.append(line + "\n")
-        write_whole(self._file, "".join(kept))
+    def _is_own(self, row: dict[str, Any]) -> bool:
+        return self._labels.items() <= row.items()
 
     def write(self, step: int, figures: dict[str, float]) -> None:
         finite = {name: value for name, value in figures.items() if math.isfinite(value)}
         self._rows[step] = {**self._labels, "step": step, **dict.fromkeys(figures), **finite}
         if self._board:
-            with self._file.open("a") as file:
+            with naming_errors(self._file), self._file.open("a") as file:
                 file.write(json.dumps(self._rows[step]) + "\n")
-            for name, value in finite.items():
-                self._board.add_scalar(name, value, step)
+                for name, value in finite.items():
+                    self._board.write_event(Event(wall_time=time.time(), step=step, summary=scalar(name, value)))
+                self._board.flush()
 
     def summary(self, step: int) -> dict[str, Any]:
         """That step's row, with the first one's initial figures."""
@@ -62,7 +71,8 @@ class MetricsLog:
 
     def close(self) -> None:
         if self._board:
-            self._board.close()
+            with suppress(OSError):  # `write` has raised it
+                self._board.close()
 
 
 class Trace:

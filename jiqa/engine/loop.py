@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -18,10 +18,10 @@ from jiqa.engine.checkpoints import Best, Checkpoint, Checkpoints
 from jiqa.engine.devices import local_mesh
 from jiqa.engine.feed import Feed
 from jiqa.engine.logs import INITIAL, MetricsLog, Progress, Trace
-from jiqa.engine.predict import Predictor, on_all_hosts
+from jiqa.engine.predict import on_all_hosts, predictor
 from jiqa.engine.stage import Stage
 from jiqa.engine.step import Figures, State, Step, sharded
-from jiqa.engine.stopping import Stopped, stop_requests
+from jiqa.engine.stopping import stop_requests
 from jiqa.engine.weights import starting_variables, variable_shapes
 from jiqa.errors import InputError
 from jiqa.methods.material import Material, Predict
@@ -49,11 +49,11 @@ class StageRun:
         return self.stage.method
 
     def predict(self, variables: Variables) -> Predict:
-        return on_all_hosts(self._predictor.of(variables))
+        return on_all_hosts(self._predictor(variables))
 
     @cached_property
-    def _predictor(self) -> Predictor:
-        return Predictor(self.method, self.network, self.mesh if jax.process_count() == 1 else local_mesh())
+    def _predictor(self) -> Callable[[Variables], Predict]:
+        return predictor(self.method, self.network, self.mesh if jax.process_count() == 1 else local_mesh())
 
     @cached_property
     def _items(self) -> Sequence[Any]:
@@ -111,12 +111,12 @@ class StageRun:
                 checkpoints.save(step, Checkpoint(state, best))
             if stop:
                 log.warning("%s: stopped, and saved step %d. The same command resumes.", self.name, step)
-                raise Stopped(stop)
+                raise stop
         return Checkpoint(state, best)
 
-    def _pauses(self, start: State) -> Iterator[tuple[int, State, dict[str, float], int]]:
+    def _pauses(self, start: State) -> Iterator[tuple[int, State, dict[str, float], BaseException | None]]:
         """Queues steps, and waits for the device only where something is due: there it yields the step, the state,
-        the mean figures since the last pause, and any signal to stop for."""
+        the mean figures since the last pause, and any cause to stop for."""
         done, stage = int(start.step), self.stage
         update = sharded(self._step, self.mesh, donate=True)
         everywhere = NamedSharding(self.mesh, PartitionSpec())
@@ -140,7 +140,7 @@ class StageRun:
                     groups = feed.take(running=outputs["loss"])
                 if on_several_cpus and len(pending) > _STEPS_QUEUED_ON_CPUS:
                     jax.block_until_ready(pending[-1 - _STEPS_QUEUED_ON_CPUS])
-                stop = stop_at(step)
+                stop = feed.failure or stop_at(step)
                 if stop or step == 1 or self._competes(step) or any(map(partial(self._is_due, step), intervals)):
                     figures, seconds = _summary(pending, progress), time.perf_counter() - since
                     figures["images_per_second"] = images * len(pending) / seconds

@@ -1,6 +1,6 @@
-"""Judges any number of crops, on all devices, with one compilation for each size of crop."""
+"""Judges any number of crops, on all devices, with at most two compilations for each size of crop."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,49 +16,61 @@ from jiqa.methods.method import Method, Variables
 from jiqa.models import Network
 
 # What one device takes in one call.
-_MOST_CROPS, _CPU_PIXELS, _ACCELERATOR_PIXELS = 64, 8 * 224**2, 64 * 224**2
+_FEW_CROPS, _MOST_CROPS, _CPU_PIXELS, _ACCELERATOR_PIXELS = 16, 120, 8 * 224**2, 64 * 224**2
 
 
 def judge(method: Method, network: Network, variables: Variables, *crops: Any) -> Judged:
     with jax.default_matmul_precision("highest"):  # or float32 would round differently on each kind of device
-        outputs: Any = network.apply(variables, *crops)
-        return Judged(outputs, method.score(outputs), method.weight(outputs))
+        return method.judged(network.apply(variables, *crops))  # type: ignore[arg-type]
 
 
-class Predictor:
-    """Works through padded chunks. `usual_count` keeps them from being larger than calls with so many crops need."""
+def predictor(
+    method: Method, network: Network, mesh: Mesh, usual_count: int | None = None
+) -> Callable[[Variables], Predict]:
+    return in_chunks(partial(judge, method, network), mesh, usual_count)
 
-    def __init__(self, method: Method, network: Network, mesh: Mesh, usual_count: int | None = None) -> None:
-        @jax.jit
-        @jax.shard_map(
-            mesh=mesh, in_specs=(PartitionSpec(), PartitionSpec(AXIS)), out_specs=PartitionSpec(AXIS), check_vma=False
-        )
-        def judge_chunk(variables: Variables, crops: tuple[Array, ...]) -> Judged:
-            return judge(method, network, variables, *crops)
 
-        self._judge_chunk, self._mesh, self._usual_count = judge_chunk, mesh, usual_count
+def in_chunks(
+    function: Callable[..., Any], mesh: Mesh, usual_count: int | None
+) -> Callable[[Variables], Callable[..., Any]]:
+    """From `function(variables, *crops)`, a function of the variables that gives one of any number of crops.
 
-    def of(self, variables: Variables) -> Predict:
-        on_this_host = variables if jax.process_count() == 1 else jax.device_get(variables)
-        return partial(self._judge, jax.device_put(on_this_host, NamedSharding(self._mesh, PartitionSpec())))
+    It works through padded chunks, and copies only one at a time. `usual_count` keeps them from being larger than
+    calls with so many crops need.
+    """
 
-    def _judge(self, variables: Variables, *crops: Sequence[np.ndarray] | np.ndarray) -> Judged:
-        """The crops, and those of the reference if the network takes one. Only a chunk is copied at a time."""
-        count, chunk = len(crops[0]), self._chunk(*crops[0][0].shape[:2])
+    @jax.jit
+    @jax.shard_map(
+        mesh=mesh, in_specs=(PartitionSpec(), PartitionSpec(AXIS)), out_specs=PartitionSpec(AXIS), check_vma=False
+    )
+    def on_chunk(variables: Variables, crops: tuple[Array, ...]) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(variables, *crops)
+
+    def on_all(variables: Variables, *crops: Sequence[np.ndarray] | np.ndarray) -> Any:
+        count = len(crops[0])
+        chunk = _chunk(mesh, crops[0][0].size // 3, usual_count or (_FEW_CROPS if count <= 3 * _FEW_CROPS else None))
         parts = []
         for start in range(0, count, chunk):
             members = np.minimum(np.arange(start, start + chunk), count - 1)
-            parts.append(self._judge_chunk(variables, tuple(np.stack([side[i] for i in members]) for side in crops)))
+            parts.append(on_chunk(variables, tuple(np.stack([side[i] for i in members]) for side in crops)))
             jax.block_until_ready(parts[-3:-2])  # or all chunks would wait in memory
-        return Judged(*(np.concatenate(values)[:count] for values in zip(*parts, strict=True)))
+        return jax.tree.map(lambda *values: np.concatenate(values)[:count], *parts)
 
-    def _chunk(self, height: int, width: int) -> int:
-        pixels = _CPU_PIXELS if self._mesh.devices.flat[0].platform == "cpu" else _ACCELERATOR_PIXELS
-        per_device = min(max(pixels // (height * width), 1), _MOST_CROPS)
-        if self._usual_count:
-            share = -(-self._usual_count // self._mesh.size)
-            per_device = -(-share // -(-share // per_device))  # as many calls, with the least padding
-        return int(per_device * self._mesh.size)
+    def of(variables: Variables) -> Callable[..., Any]:
+        on_this_host = variables if jax.process_count() == 1 else jax.device_get(variables)
+        return partial(on_all, jax.device_put(on_this_host, NamedSharding(mesh, PartitionSpec())))
+
+    return of
+
+
+def _chunk(mesh: Mesh, crop_pixels: int, usual_count: int | None) -> int:
+    pixels = _CPU_PIXELS if mesh.devices.flat[0].platform == "cpu" else _ACCELERATOR_PIXELS
+    per_device = min(max(pixels // crop_pixels, 1), _MOST_CROPS)
+    if usual_count:
+        share = -(-usual_count // mesh.size)
+        per_device = -(-share // -(-share // per_device))  # as many calls, with the least padding
+    return int(per_device * mesh.size)
 
 
 def on_all_hosts(predict: Predict) -> Predict:

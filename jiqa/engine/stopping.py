@@ -18,14 +18,14 @@ class Stopped(KeyboardInterrupt):
 
 
 @contextmanager
-def stop_requests() -> Iterator[Callable[[int], int]]:
-    """Yields a function from the step to the signal to stop for, or 0. A second signal is not put off."""
+def stop_requests() -> Iterator[Callable[[int], Stopped | None]]:
+    """Yields a function from the step to any request to stop. A second signal is not put off."""
     if jax.process_count() > 1:  # JAX takes SIGTERM itself, and picks a step that no host has passed
-        yield lambda step: signal.SIGTERM if multihost_utils.reached_preemption_sync_point(step) else 0
+        yield lambda step: Stopped(signal.SIGTERM) if multihost_utils.reached_preemption_sync_point(step) else None
         return
     in_main_thread = threading.current_thread() is threading.main_thread()
     before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if in_main_thread}
-    received = [0]
+    received: list[int] = []
 
     def restore() -> None:
         for number, handler in before.items():
@@ -38,6 +38,6 @@ def stop_requests() -> Iterator[Callable[[int], int]]:
     for number in before:
         signal.signal(number, note)
     try:
-        yield lambda step: received[-1]
+        yield lambda step: Stopped(received[0]) if received else None
     finally:
         restore()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -30,9 +30,17 @@ class Scored:
     in_label_units: np.ndarray | None = None
 
     def of_distortion(self, name: str) -> "Scored":
-        rows = [row for row, example in enumerate(self.examples) if example.distortion == name]
+        return self.at([row for row, example in enumerate(self.examples) if example.distortion == name])
+
+    def at(self, rows: list[int]) -> "Scored":
         units = None if self.in_label_units is None else self.in_label_units[rows]
         return Scored([self.examples[row] for row in rows], self.predictions[rows], self.same_direction, units)
+
+
+class Evaluation(NamedTuple):
+    scored: Scored
+    figures: dict[str, Any]
+    failures: list[str]
 
 
 def agreement(scored: Scored, *, intervals: bool = True) -> dict[str, Any]:
@@ -42,10 +50,41 @@ def agreement(scored: Scored, *, intervals: bool = True) -> dict[str, Any]:
     return {**_figures(scored, intervals), "distortions": by_distortion}
 
 
+def difference(first: Scored, second: Scored) -> dict[str, Any]:
+    """The first's SROCC less the second's, on the images that both have scored.
+
+    Its 95% interval comes from resampling scenes, the same ones for both. `verdict` is "better" or "worse" where the
+    interval leaves out 0, and else "undecided".
+    """
+    places = {example: row for row, example in enumerate(second.examples)}
+    both = sorted((e.scene, e.name, row, places[e]) for row, e in enumerate(first.examples) if e in places)
+    pair = first.at([row for _, _, row, _ in both]), second.at([row for _, _, _, row in both])
+    labels, scenes = _labels_and_scenes(pair[0])
+
+    def gap(rows: Any) -> float:
+        if any(_why_no_correlation(scored.predictions[rows], labels[rows]) for scored in pair):
+            return np.nan
+        ours, theirs = ((1 if s.same_direction else -1) * _spearman(s.predictions[rows], labels[rows]) for s in pair)
+        return ours - theirs
+
+    report = {"n": len(both), "srocc": None, "interval": None, "verdict": "undecided"}
+    if np.isnan(whole := gap(slice(None))):
+        return report
+    if scenes.max() + 1 < _FEWEST_SCENES_FOR_INTERVALS:
+        return report | {"srocc": whole}
+    low, high = np.nanquantile([gap(rows) for rows in _resampled_rows(scenes)], [0.025, 0.975]).tolist()
+    verdict = "better" if low > 0 else "worse" if high < 0 else "undecided"
+    return report | {"srocc": whole, "interval": [low, high], "verdict": verdict}
+
+
+def _labels_and_scenes(scored: Scored) -> tuple[np.ndarray, np.ndarray]:
+    labels = np.array([example.score for example in scored.examples], float)
+    return labels, np.unique([example.scene for example in scored.examples], return_inverse=True)[1]
+
+
 def _figures(scored: Scored, with_intervals: bool) -> dict[str, Any]:
     # A fixed order keeps the fit and the resampling independent of the order of a table's rows.
-    labels = np.array([example.score for example in scored.examples], float)
-    scenes = np.unique([example.scene for example in scored.examples], return_inverse=True)[1]
+    labels, scenes = _labels_and_scenes(scored)
     order = np.lexsort((scored.predictions, labels, scenes))
     labels, scenes, raw = labels[order], scenes[order], np.asarray(scored.predictions, float)[order]
     as_labels = None if scored.in_label_units is None else scored.in_label_units[order]
@@ -55,10 +94,9 @@ def _figures(scored: Scored, with_intervals: bool) -> dict[str, Any]:
         notes.append(f"There is no correlation: {cause}.")
         return report
 
-    finite = raw[np.isfinite(raw)]
-    bounded = raw.clip(finite.min(), finite.max())
-    if len(finite) < len(raw):
-        notes.append(f"{len(raw) - len(finite)} infinite scores keep their rank; PLCC and RMSE use the nearest finite.")
+    bounded = within_finite(raw)
+    if infinite := np.isinf(raw).sum():
+        notes.append(f"{infinite} infinite scores keep their rank; PLCC and RMSE use the nearest finite.")
     try:
         curve = fit_logistic(bounded, labels)
         report["logistic"] = curve._asdict()
@@ -91,6 +129,11 @@ def _figures(scored: Scored, with_intervals: bool) -> dict[str, Any]:
             if report[name] is not None
         }
     return report
+
+
+def within_finite(predictions: np.ndarray) -> np.ndarray:
+    finite = predictions[np.isfinite(predictions)]
+    return predictions.clip(finite.min(), finite.max())
 
 
 def _why_no_correlation(predictions: np.ndarray, labels: np.ndarray) -> str:

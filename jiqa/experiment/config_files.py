@@ -10,17 +10,7 @@ from typing import Any
 
 from jiqa.errors import InputError, choices
 from jiqa.experiment.config import Config, parse_config
-
-
-def shipped_configs() -> dict[str, Path]:
-    """A wheel carries them inside the package; a checkout has them beside it."""
-    package = Path(__file__).parents[1]
-    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
-    return {file.stem: file for file in sorted(folder.glob("*.py"))}
-
-
-def shipped_presets(name: str) -> list[str]:
-    return list(runpy.run_path(str(shipped_configs()[name])).get("PRESETS", ()))
+from jiqa.experiment.shipped import shipped_configs
 
 
 def find_config(spelling: str) -> tuple[Path, str]:

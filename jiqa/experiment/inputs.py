@@ -60,9 +60,11 @@ def read_inputs(settings: Settings, stages: Mapping[str, AnyStage]) -> Inputs:
             unscored = key == "sources" or stage.method.learns_from == "sources"
             datasets[key] = open_sources(spelling) if unscored else open_scored(spelling, TableOptions())
 
-    hashes, sizes = {}, {}
+    hashes, sizes, crop = {}, {}, settings.network.crop
+    only_fits = not any(isinstance(stage, Stage) for stage in stages.values())  # steps always draw whole crops
+    smallest_side = stage.method.policy(settings.policy).smallest_side(crop) if only_fits else crop
     for dataset in [*datasets.values(), *others]:
-        found = usable(dataset, settings.network.crop)
+        found = usable(dataset, smallest_side)
         hashes.update(found.hashes)
         sizes.update(found.sizes)
     inputs = Inputs({key: join_copies(dataset, hashes) for key, dataset in datasets.items()}, others, hashes)

@@ -16,17 +16,20 @@ from jiqa.data.splits import Split
 from jiqa.engine import hosts
 from jiqa.engine.devices import compute_dtype, device_mesh
 from jiqa.engine.fitting import FitRun
+from jiqa.engine.logs import read_metrics
 from jiqa.engine.loop import StageRun
 from jiqa.engine.stage import AnyStage, FitStage
 from jiqa.errors import InputError
+from jiqa.evaluation.agreement import Evaluation
 from jiqa.evaluation.pooling import pool
+from jiqa.evaluation.report import TrainingRecord, write_report
 from jiqa.experiment import workdir as workdirs
 from jiqa.experiment.config import Config, Settings
 from jiqa.experiment.inputs import Inputs, data_key, read_inputs
 from jiqa.experiment.start import Start, check_networks, read_start
-from jiqa.experiment.testing import Evaluation, evaluate, write_predictions
+from jiqa.experiment.testing import evaluate, write_predictions
 from jiqa.files import write_json
-from jiqa.methods.material import Material
+from jiqa.methods.material import Material, Predict
 from jiqa.methods.method import Variables
 from jiqa.scoring.learned import LearnedScorer
 from jiqa.scoring.saved_model import Description, SavedModel, save_model
@@ -52,30 +55,41 @@ def run_experiment(config: Config, workdir: Path, *, profile: bool = False) -> d
 def _run_repeats(trainer: "_Trainer") -> dict[str, Any]:
     inputs, workdir, pooling = trainer.inputs, trainer.workdir, trainer.settings.pooling
     tests: list[Evaluation] = []
-    other_tests: dict[str, list[dict[str, Any]]] = {other.name: [] for other in inputs.others}
+    other_tests: dict[str, list[Evaluation]] = {other.name: [] for other in inputs.others}
     for number, splits in enumerate(inputs.repeats):
         if len(inputs.repeats) > 1:
             log.info("Repeat %d of %d", number + 1, len(inputs.repeats))
-        model = trainer.train(number)
+        model, predict = trainer.train(number)
         if number == 0 and hosts.is_writer():
             save_model(model, workdir / "model")
-        test = partial(evaluate, LearnedScorer("the model", model), hashes=inputs.hashes, intervals=number == 0)
+        test = partial(
+            evaluate, LearnedScorer("the model", model, predict), hashes=inputs.hashes, intervals=number == 0
+        )
         if "data" in splits and splits["data"].test:
             log.info("Testing on %d images", len(splits["data"].test))
             tests.append(test(replace(inputs.datasets["data"], examples=splits["data"].test)))
         for other in inputs.others:
             log.info("Testing on %s", other.name)
-            other_tests[other.name].append(test(other).figures)
+            other_tests[other.name].append(test(other))
     results = {
         "format_version": workdirs.FORMAT_VERSION,
         **pool([test.figures for test in tests], pooling),
-        "test_on": {name: pool(figures, pooling) for name, figures in other_tests.items()},
+        "test_on": {name: pool([test.figures for test in repeats], pooling) for name, repeats in other_tests.items()},
         "stages": trainer.summaries,
     }
     if hosts.is_writer():
         write_predictions(workdir / "predictions.csv", (test.scored for test in tests))
         write_json(workdir / "results.json", results)
+        _write_page(trainer.settings, workdir, ({"Held-out scenes": tests} if tests else {}) | other_tests)
     return results
+
+
+def _write_page(settings: Settings, workdir: Path, tests: dict[str, list[Evaluation]]) -> None:
+    repeated = {name: repeats for name, repeats in tests.items() if len(repeats) > 1}
+    pooled = {name: pool([test.figures for test in repeats], settings.pooling) for name, repeats in repeated.items()}
+    firsts = {name + ", first repeat" * (name in repeated): repeats[0] for name, repeats in tests.items()}
+    record = TrainingRecord(settings.about, read_metrics(workdir), pooled)
+    write_report(workdir / "report.html", f"Training run {workdir.resolve().name}", firsts, record)
 
 
 def _stages_to_run(config: Config) -> dict[str, AnyStage]:
@@ -115,7 +129,8 @@ class _Trainer:
     summaries: dict[str, dict[str, Any]] = field(default_factory=dict)  # of the first repeat
     _shared: dict[str, Variables] = field(default_factory=dict)  # stages whose result no split has touched
 
-    def train(self, repeat: int) -> SavedModel:
+    def train(self, repeat: int) -> tuple[SavedModel, Predict | None]:
+        """The model, and any quicker way to its scores."""
         variables, seen, shared = self.start.variables, self.start.seen, True
         for name, stage in self.stages.items():
             key = data_key(name, stage, self.settings)
@@ -138,7 +153,8 @@ class _Trainer:
             self.start.architecture, weights=_shareable(self.start.architecture.weights)
         )
         policy, scale = method.policy(self.settings.policy), method.score_scale(predict, material)
-        return SavedModel(Description(method, architecture, policy, scale, seen), variables)
+        model = SavedModel(Description(method, architecture, policy, scale, seen), variables)
+        return model, predict if isinstance(run, FitRun) else None
 
     def _stage_run(self, name: str, repeat: int, material: Material) -> StageRun | FitRun:
         stage = self.stages[name]

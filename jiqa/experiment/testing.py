@@ -4,7 +4,6 @@ import csv
 import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -14,15 +13,9 @@ from jiqa.data.naming import known_shared_content
 from jiqa.data.survey import Hashes, files_of, survey
 from jiqa.engine import hosts
 from jiqa.errors import InputError, listing
-from jiqa.evaluation.agreement import Scored, agreement
+from jiqa.evaluation.agreement import Evaluation, Scored, agreement
 from jiqa.files import spreadsheet_text, write_whole
 from jiqa.scoring.scorer import Scorer, score_each
-
-
-class Evaluation(NamedTuple):
-    scored: Scored
-    figures: dict[str, Any]
-    failures: list[str]
 
 
 def evaluate(

@@ -11,22 +11,26 @@ from jiqa.losses.arguments import full_precision, require_one_shape
 
 
 def _episode(key: Array, scores: Array, quality: Array, gamma: Array) -> Array:
-    def pick(left: Array, key: Array) -> tuple[Array, tuple[Array, ...]]:
+    def pick(left: Array, noise: Array) -> tuple[Array, tuple[Array, ...]]:
         log_policy = jax.nn.log_softmax(jnp.where(left, scores, -jnp.inf))
-        action = jax.random.categorical(key, log_policy)
+        action = jnp.argmax(log_policy + noise)
         reward = quality[action] == jnp.max(quality, where=left, initial=-jnp.inf)
         return left.at[action].set(False), (log_policy[action], reward.astype(scores.dtype))
 
     def discount(later: Array, reward: Array) -> tuple[Array, Array]:
         return reward + gamma * later, reward + gamma * later
 
-    log_chosen, rewards = jax.lax.scan(pick, jnp.ones(len(scores), bool), jax.random.split(key, len(scores)))[1]
+    # The largest of log π plus Gumbel noise is a draw from π, and all the noise is cheaper at once.
+    noise = jax.vmap(partial(jax.random.gumbel, shape=scores.shape))(jax.random.split(key, len(scores)))
+    log_chosen, rewards = jax.lax.scan(pick, jnp.ones(len(scores), bool), noise)[1]
     _, returns = jax.lax.scan(discount, jnp.zeros((), scores.dtype), rewards, reverse=True)
     return -jnp.sum(returns * log_chosen)
 
 
 @jax.jit
-def listwise_reinforce(key: Array, scores: ArrayLike, quality: ArrayLike, gamma: ArrayLike = 0.0) -> Float[Array, "..."]:
+def listwise_reinforce(
+    key: Array, scores: ArrayLike, quality: ArrayLike, gamma: ArrayLike = 0.0
+) -> Float[Array, "..."]:
     """The REINFORCE surrogate of one sampled episode for each list: `[..., n] -> [...]`.
 
         -sum over t of v_t log π(a_t),   v_t = sum over k of gamma^k r_(t+k)

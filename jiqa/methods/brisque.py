@@ -1,12 +1,12 @@
 """BRISQUE (Mittal, Moorthy and Bovik, 2012): a support vector regression from scene statistics to human scores."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from jiqa.errors import InputError
-from jiqa.methods.material import Material
-from jiqa.methods.method import FittedMethod, Variables
+from jiqa.methods.material import Features, Material
+from jiqa.methods.method import FittedMethod
 from jiqa.metrics import brisque_features
 from jiqa.records import Count, NonNegative, Positive
 
@@ -21,7 +21,7 @@ class SupportVectorRegression(FittedMethod, frozen=True, tag="brisque.svr"):
     epsilon: NonNegative = 0.05
     folds: Count = 5
 
-    def fit(self, material: Material) -> tuple[Variables, dict[str, float]]:
+    def fit(self, material: Material, _: Features) -> tuple[dict[str, Any], dict[str, float]]:
         from sklearn.model_selection import GridSearchCV, GroupKFold  # slow to import, and not needed for scoring
         from sklearn.svm import SVR
 
@@ -43,7 +43,7 @@ class SupportVectorRegression(FittedMethod, frozen=True, tag="brisque.svr"):
             "weights": svr.dual_coef_[0],
         }
         figures = {"loss": -float(search.best_score_), "cost": svr.C, "gamma": svr.gamma}
-        return {"params": {name: np.asarray(value, np.float32) for name, value in params.items()}}, figures
+        return {name: np.asarray(value, np.float32) for name, value in params.items()}, figures
 
 
 METHODS = (SupportVectorRegression,)

@@ -42,6 +42,7 @@ class Judged(NamedTuple):
 
 
 Predict: TypeAlias = Callable[..., Judged]  # takes n crops, and as many of the reference if the network needs them
+Features: TypeAlias = Callable[[Sequence[np.ndarray]], np.ndarray]  # what the network's head would see of n crops
 Views: TypeAlias = Callable[[Any, np.random.Generator], Sequence[np.ndarray]]  # one item's arguments for a `Predict`
 
 

@@ -13,7 +13,7 @@ from jiqa.data.cache import Picture
 from jiqa.data.dataset import Dataset, Example, LabelScale
 from jiqa.data.policy import CropPolicy
 from jiqa.errors import InputError
-from jiqa.methods.material import Judged, Material, Predict, judge_each, srocc
+from jiqa.methods.material import Features, Judged, Material, Predict, judge_each, srocc
 from jiqa.models import Network
 from jiqa.models.architecture import Architecture
 from jiqa.records import Record
@@ -116,6 +116,9 @@ class Method(Record, frozen=True, tag_field="name"):
         """How much the crop counts in its image's score."""
         return jnp.ones_like(outputs[..., 0])
 
+    def judged(self, outputs: Array) -> Judged:
+        return Judged(outputs, self.score(outputs), self.weight(outputs))
+
     def details(self, outputs: np.ndarray) -> dict[str, Any]:
         """What else the outputs for one image's crops say of it."""
         return {}
@@ -126,7 +129,7 @@ class Method(Record, frozen=True, tag_field="name"):
 
 
 class FittedMethod(Method, frozen=True):
-    """A method that is fitted in one go on whole images, with no steps and no optimiser."""
+    """A method that is fitted in one go, with no steps and no optimiser."""
 
     network_name: ClassVar[str]
 
@@ -134,8 +137,8 @@ class FittedMethod(Method, frozen=True):
         require_network(architecture, self.network_name)
         return architecture.build()
 
-    def fit(self, material: Material) -> tuple[Variables, dict[str, float]]:
-        """The network's variables, and figures for the log."""
+    def fit(self, material: Material, features: Features) -> tuple[dict[str, Any], dict[str, float]]:
+        """The parameters that it has fitted, and figures for the log. The others stay as they were."""
         raise NotImplementedError
 
     def policy(self, configured: CropPolicy) -> CropPolicy:

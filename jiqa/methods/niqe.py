@@ -1,12 +1,12 @@
 """NIQE's pristine model (Mittal, Soundararajan and Bovik, 2013): a Gaussian over good photographs' sharp blocks."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from jiqa.errors import InputError
-from jiqa.methods.material import Material, Predict
-from jiqa.methods.method import FittedMethod, LearnsFrom, Variables
+from jiqa.methods.material import Features, Material, Predict
+from jiqa.methods.method import FittedMethod, LearnsFrom
 from jiqa.metrics.niqe import BLOCK, FEATURES, PristineModel, block_features
 from jiqa.records import Share
 
@@ -20,7 +20,7 @@ class PristineFit(FittedMethod, frozen=True, tag="niqe.pristine"):
     def learns_from(self) -> LearnsFrom:
         return "sources"
 
-    def fit(self, material: Material) -> tuple[Variables, dict[str, float]]:
+    def fit(self, material: Material, _: Features) -> tuple[dict[str, Any], dict[str, float]]:
         measured = material.crops.measure(material.train, block_features)
         blocks = np.concatenate([rows[sharpness > self.sharpness * sharpness.max()] for rows, sharpness in measured])
         blocks = blocks[~np.isnan(blocks).any(axis=1)].astype(np.float64)
@@ -31,7 +31,7 @@ class PristineFit(FittedMethod, frozen=True, tag="niqe.pristine"):
             )
         model = PristineModel.from_covariance(blocks.mean(axis=0), np.cov(blocks, rowvar=False))
         log_density = np.linalg.slogdet(model.whitening)[1] - FEATURES / 2 * np.log(2 * np.pi * np.e)
-        return {"params": model._asdict()}, {"loss": -float(log_density), "blocks": len(blocks)}
+        return model._asdict(), {"loss": -float(log_density), "blocks": len(blocks)}
 
     def score_scale(self, predict: Predict, material: Material) -> None:
         """NIQE keeps its published scale."""

@@ -3,8 +3,15 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jiqa.metrics.planes import grey, per_image
-from jiqa.metrics.scene_statistics import fit_asymmetric, halved, neighbour_products, normalised, symmetric_shape
+from jiqa.metrics.planes import grey, in_parts, per_image
+from jiqa.metrics.scene_statistics import (
+    NEIGHBOURS,
+    fit_asymmetric,
+    halved,
+    neighbour_products,
+    normalised,
+    symmetric_shape,
+)
 
 
 def brisque_features(image: ArrayLike) -> Array:
@@ -16,7 +23,7 @@ def _features(planes: Array) -> Array:
     features = []
     for plane in (whole := grey(planes), halved(whole)):
         x, _ = normalised(plane, "constant")
-        fit = fit_asymmetric(jnp.stack(neighbour_products(x)))
+        fit = in_parts(lambda some, x=x: fit_asymmetric(jnp.stack(neighbour_products(x, some))), NEIGHBOURS, x.size)
         of_products = jnp.stack([fit.shape, fit.mean, fit.left_rms**2, fit.right_rms**2], axis=1)
         features += [symmetric_shape(x), jnp.mean(x**2), of_products.ravel()]
     return jnp.hstack(features)

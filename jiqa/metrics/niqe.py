@@ -10,7 +10,7 @@ import numpy as np
 import safetensors.numpy
 from jaxtyping import Array, ArrayLike
 
-from jiqa.metrics.planes import grey, per_image
+from jiqa.metrics.planes import grey, in_parts, per_image
 from jiqa.metrics.scene_statistics import fit_asymmetric, halved, neighbour_products, normalised
 from jiqa.ops.guarded import root
 
@@ -59,15 +59,19 @@ def _blocks(plane: Array, side: int) -> Array:
 def _block_features(planes: Array) -> tuple[Array, Array]:
     whole = grey(planes)[: planes.shape[1] // BLOCK * BLOCK, : planes.shape[2] // BLOCK * BLOCK]
     (fine, sigma), (coarse, _) = normalised(whole, "edge"), normalised(halved(whole), "edge")
-    features = []
-    for x in (_blocks(fine, BLOCK), _blocks(coarse, BLOCK // 2)):
-        fit = fit_asymmetric(jnp.stack([x, *neighbour_products(x)]))
-        left = jnp.where(fit.has_left, fit.left_rms * fit.width_per_rms, jnp.nan)
-        right = jnp.where(fit.has_right, fit.right_rms * fit.width_per_rms, jnp.nan)
-        mean = jnp.where(fit.has_left & fit.has_right, fit.mean, jnp.nan)
-        of_products = jnp.stack([fit.shape, mean, left, right], axis=1)[1:].reshape(16, -1)
-        features += [fit.shape[:1], (left + right)[:1] / 2, of_products]
-    return jnp.concatenate(features).T, _blocks(sigma, BLOCK).mean(axis=(1, 2))
+    by_scale = (_blocks(fine, BLOCK), _blocks(coarse, BLOCK // 2))
+    features = [in_parts(_statistics, blocks, 5 * blocks[0].size) for blocks in by_scale]
+    return jnp.hstack(features), _blocks(sigma, BLOCK).mean(axis=(1, 2))
+
+
+def _statistics(blocks: Array) -> Array:
+    """[blocks, 18]"""
+    fit = fit_asymmetric(jnp.stack([blocks, *neighbour_products(blocks)]))
+    left = jnp.where(fit.has_left, fit.left_rms * fit.width_per_rms, jnp.nan)
+    right = jnp.where(fit.has_right, fit.right_rms * fit.width_per_rms, jnp.nan)
+    mean = jnp.where(fit.has_left & fit.has_right, fit.mean, jnp.nan)
+    of_products = jnp.stack([fit.shape, mean, left, right], axis=1)[1:].reshape(16, -1)
+    return jnp.concatenate([fit.shape[:1], (left + right)[:1] / 2, of_products]).T
 
 
 @jax.jit

@@ -1,4 +1,7 @@
-"""From batches of images to what each metric is written for: one image's planes, [channels, height, width] in 0-255."""
+"""From batches of images to what each metric is written for: one image's planes, [channels, height, width] in 0-255.
+
+Bytes stay bytes until they are mixed or filtered, since a large image's planes would fill the memory as floats.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
@@ -11,9 +14,10 @@ from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
 from jiqa.errors import InputError
-from jiqa.ops.filters import weighted_sum
+from jiqa.ops.filters import as_floats, weighted_sum
 
 SMALLEST_SIDES = {"psnr": 1, "ssim": 11, "ms_ssim": 176, "gmsd": 4, "fsim": 8, "vsi": 8, "niqe": 96, "brisque": 16}
+_PIXELS_AT_ONCE = 2**23
 _GREY = (0.298936021293775, 0.587043074451121, 0.114020904255103)
 # Multiples of 2**-14, whose products with 8-bit values, and the sum of those, are exact in float32.
 _COARSE_GREY = tuple(round(weight * 2**14) / 2**14 for weight in _GREY)
@@ -52,7 +56,7 @@ def _mapped(function: Callable[..., Any], options: tuple[tuple[str, Any], ...], 
 def _planes(image: Array) -> Array:
     image = jnp.moveaxis(image, -1, 0)
     if image.dtype == jnp.uint8:
-        return image.astype(jnp.float32)
+        return image
     values = ops.to_unit_range(image) * 255
     whole = jnp.round(values)  # k / 255 * 255 is not quite k, and floats must give what uint8 gives
     return _with_value(values, jnp.where(jnp.abs(values - whole) < 1e-4, whole, values))
@@ -69,15 +73,26 @@ def _with_value(smooth: Array, value: Array) -> Array:
     return substitute(smooth, stop_gradient(value))
 
 
+def in_parts(function: Callable[[Any], Any], items: Any, pixels_each: int) -> Any:
+    """`function`, which takes any number of items. It gets only a few at a time where memory would suffer."""
+    if len(items) * pixels_each <= _PIXELS_AT_ONCE:
+        return function(items)
+
+    def one(item: Array) -> Any:
+        return jax.tree.map(lambda rows: rows[0], function(item[None]))
+
+    return jax.lax.map(one, items, batch_size=count if (count := _PIXELS_AT_ONCE // pixels_each) > 1 else None)
+
+
 def mix(planes: Array, weights: Sequence[float]) -> Array:
     """A weighted sum of red, green and blue, which for grey are all its one plane."""
-    return weighted_sum(weights, list(jnp.broadcast_to(planes, (3, *planes.shape[1:]))))
+    return weighted_sum(weights, list(jnp.broadcast_to(as_floats(planes), (3, *planes.shape[1:]))))
 
 
 def grey(planes: Array, rounded: bool = True) -> Array:
     """MATLAB's rgb2gray, which rounds 8-bit input to whole values. The gradient passes through the rounding."""
     if len(planes) == 1:
-        return planes[0]
+        return as_floats(planes[0])
     if not rounded:
         return mix(planes, _GREY)
     coarse = mix(planes, _COARSE_GREY)

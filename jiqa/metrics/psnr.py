@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jiqa.metrics.planes import per_image
+from jiqa.ops.filters import as_floats
 
 
 def psnr(image: ArrayLike, reference: ArrayLike) -> Array:
@@ -22,9 +23,9 @@ def psnr_map(image: ArrayLike, reference: ArrayLike) -> Array:
 
 def _psnr(image: Array, reference: Array) -> Array:
     # Back in the layout that images have in memory, so that this is one straight pass over them.
-    error = jnp.mean(jnp.moveaxis(image - reference, 0, -1) ** 2)
+    error = jnp.mean(jnp.moveaxis(as_floats(image) - reference, 0, -1) ** 2)
     return jnp.where(error == 0, jnp.inf, 10 * jnp.log10(255**2 / jnp.where(error == 0, 1, error)))
 
 
 def _map(image: Array, reference: Array) -> Array:
-    return -10 * jnp.log10(jnp.maximum(jnp.mean((image - reference) ** 2, axis=0) / 255**2, 1e-6))
+    return -10 * jnp.log10(jnp.maximum(jnp.mean((as_floats(image) - reference) ** 2, axis=0) / 255**2, 1e-6))

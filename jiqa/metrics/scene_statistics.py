@@ -1,7 +1,7 @@
 """The statistics behind NIQE and BRISQUE: normalised luminance, and generalised Gaussians fitted to it."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +10,11 @@ from jaxtyping import Array
 from scipy.special import gamma
 
 from jiqa.ops.filters import Border, gaussian_taps, pad_planes, shifts, weighted_sum
-from jiqa.ops.fusion import unfused_on_cpu
 from jiqa.ops.guarded import ratio, root
+from jiqa.ops.platforms import unfused_on_cpu
 from jiqa.ops.resizing import resize
 
+NEIGHBOURS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
 _WINDOW = gaussian_taps(7, 7 / 6)
 _SHAPES = np.arange(200, 10_001) / 1000
 _MOMENT_RATIOS = gamma(2 / _SHAPES) ** 2 / (gamma(1 / _SHAPES) * gamma(3 / _SHAPES))  # rises with the shape
@@ -82,6 +83,6 @@ def _nearest(rising: np.ndarray, value: Array) -> Array:
     return jnp.searchsorted(jnp.asarray((rising[1:] + rising[:-1]) / 2, value.dtype), lax.stop_gradient(value))
 
 
-def neighbour_products(x: Array) -> list[Array]:
+def neighbour_products(x: Array, neighbours: Any = NEIGHBOURS) -> list[Array]:
     """With the next pixel across, down, and along both diagonals, wrapping around."""
-    return [x * jnp.roll(x, shift, axis=(-2, -1)) for shift in ((0, 1), (1, 0), (1, 1), (1, -1))]
+    return [x * jnp.roll(x, shift, axis=(-2, -1)) for shift in neighbours]

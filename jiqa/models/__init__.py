@@ -1,5 +1,6 @@
 """The networks, as Flax modules from images to `[..., outputs]`."""
 
+from jiqa.models.dinov2 import DINOv2Small
 from jiqa.models.diqam import DIQaM, WaDIQaM
 from jiqa.models.network import Network
 from jiqa.models.plain import SCNN, VGG16, AlexNet, Shallow
@@ -11,6 +12,7 @@ __all__ = [
     "SCNN",
     "VGG16",
     "AlexNet",
+    "DINOv2Small",
     "DIQaM",
     "Network",
     "ResNet18",

@@ -7,6 +7,7 @@ from jax.typing import DTypeLike
 
 from jiqa.errors import choices
 from jiqa.models.classical import Brisque, Niqe
+from jiqa.models.dinov2 import DINOv2Small
 from jiqa.models.diqam import DIQaM
 from jiqa.models.network import IMAGENET_MEAN, IMAGENET_STD, Network
 from jiqa.models.plain import SCNN, VGG16, AlexNet, Shallow
@@ -21,6 +22,7 @@ NETWORKS: dict[str, type[Network]] = {
     "vgg16": VGG16,
     "resnet18": ResNet18,
     "resnet50": ResNet50,
+    "dinov2_small": DINOv2Small,
     "brisque": Brisque,
     "niqe": Niqe,
 }

@@ -62,8 +62,8 @@ class Network(nn.Module):
         return jnp.concatenate([outputs, nn.Dense(2, use_bias=False, kernel_init=start, name=RANK_LAYER)(x)], axis=-1)
 
     @classmethod
-    def torchvision_names(cls) -> Mapping[str, tuple[str, ...]]:
-        """Each layer's name in a torchvision checkpoint, and its path here."""
+    def checkpoint_names(cls) -> Mapping[str, tuple[str, ...]]:
+        """Each layer's name in a published checkpoint (torchvision's, unless it says otherwise), and its path here."""
         return {}
 
     @nn.compact
@@ -84,7 +84,9 @@ class Network(nn.Module):
             features = self.features(self._normalised(images), training)
         else:
             both = jnp.concatenate([self._normalised(images), self._normalised(reference)])
-            features = self.fuse(*jnp.split(self.features(both, training), 2))
+            pair = self.features(both, training)
+            features = self.fuse(*pair.reshape(2, -1, pair.shape[-1]))
+        self.sow("intermediates", "features", features)
         outputs = self.head(features.astype(jnp.float32), training)
         return outputs.reshape(*shape[:-3], outputs.shape[-1])
 

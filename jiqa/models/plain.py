@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -23,7 +24,7 @@ class Shallow(Network):
         x = nn.relu(Conv(32, 3, pool=Pool(4, 4, round_up=True), name="conv2")(x))
         x = nn.relu(Conv(32, 3, name="conv3")(x))
         # The paper's 12x12 convolution covers its whole input, so it is a dense layer, and suits any crop.
-        return dense(32, "conv4", x.reshape(len(x), -1))
+        return dense(32, "conv4", jax.lax.collapse(x, 1))
 
 
 class SCNN(Network):
@@ -58,7 +59,7 @@ class AlexNet(Network):
         return _two_dense_layers(_flat_grid(x, 6), training)
 
     @classmethod
-    def torchvision_names(cls) -> Mapping[str, tuple[str, ...]]:
+    def checkpoint_names(cls) -> Mapping[str, tuple[str, ...]]:
         convs = {f"features.{index}": (f"conv{i}",) for i, index in enumerate((0, 3, 6, 8, 10), start=1)}
         return convs | {"classifier.1": ("dense1",), "classifier.4": ("dense2",), "classifier.6": (OUTPUT_LAYER,)}
 
@@ -81,7 +82,7 @@ class VGG16(Network):
         return _two_dense_layers(_flat_grid(x, 7), training)
 
     @classmethod
-    def torchvision_names(cls) -> Mapping[str, tuple[str, ...]]:
+    def checkpoint_names(cls) -> Mapping[str, tuple[str, ...]]:
         names = {"classifier.0": ("dense1",), "classifier.3": ("dense2",), "classifier.6": (OUTPUT_LAYER,)}
         index = 0
         for block, (_, depth) in enumerate(_VGG_BLOCKS, start=1):
@@ -102,7 +103,7 @@ def _flat_grid(x: Array, side: int) -> Array:
 
     if x.shape[1:3] != (side, side):
         x = jnp.einsum("ih,jw,nhwc->nijc", cells(x.shape[1]), cells(x.shape[2]), x)
-    return x.transpose(0, 3, 1, 2).reshape(len(x), -1)
+    return jax.lax.collapse(x.transpose(0, 3, 1, 2), 1)
 
 
 def _two_dense_layers(x: Array, training: Training | None) -> Array:

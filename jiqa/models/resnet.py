@@ -52,7 +52,7 @@ class _ResNet(Network):
         return x.mean(axis=(1, 2), dtype=jnp.float32)
 
     @classmethod
-    def torchvision_names(cls) -> Mapping[str, tuple[str, ...]]:
+    def checkpoint_names(cls) -> Mapping[str, tuple[str, ...]]:
         parts = {f"{kind}{i}": f"{kind}{i}" for kind in ("conv", "bn") for i in (1, 2, 3)}
         parts |= {"downsample.0": "conv_shortcut", "downsample.1": "bn_shortcut"}
         return {"conv1": ("conv1",), "bn1": ("bn1",), "fc": (OUTPUT_LAYER,)} | {

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jiqa.ops import winograd
-from jiqa.ops.fusion import unfused
+from jiqa.ops.platforms import by_platform, unfused
 from jiqa.ops.products import product, sum_of_outer_products
 
 _BATCH_FOR_DENSE = 32  # enough to repay writing the kernel out for each position
@@ -27,11 +27,11 @@ def conv(
     """Cross-correlate `x` with a square kernel, after `padding` zeros on every side."""
     if min(x.shape[1:3]) + 2 * padding < len(kernel):
         raise ValueError(f"A {len(kernel)}x{len(kernel)} kernel does not fit an input of shape {x.shape}.")
-    return lax.platform_dependent(
+    return by_platform(
         x,
         kernel,
         cpu=partial(_on_cpu, stride=stride, padding=padding),
-        default=partial(
+        plain=partial(
             lax.conv_general_dilated,
             window_strides=(stride, stride),
             padding=[(padding, padding)] * 2,
@@ -111,8 +111,8 @@ def _sum_of_windows(windows: Array, shape: tuple[int, ...], stride: int, padding
         shares.append(jnp.pad(part, ((0, 0), (down, reach - 1 - down), (across, reach - 1 - across), *edges, (0, 0))))
     height, width = (rows + reach - 1) * stride, (columns + reach - 1) * stride
     whole = reduce(jnp.add, shares).swapaxes(2, 3).reshape(n, height, width, channels)
-    edges = [(-padding, size + padding - has, 0) for size, has in zip(shape[1:3], (height, width), strict=True)]
-    return lax.pad(whole, zero, [(0, 0, 0), *edges, (0, 0, 0)])
+    trims = [(-padding, size + padding - has, 0) for size, has in zip(shape[1:3], (height, width), strict=True)]
+    return lax.pad(whole, zero, [(0, 0, 0), *trims, (0, 0, 0)])
 
 
 _by_products = jax.custom_vjp(_forward, nondiff_argnums=(2, 3))

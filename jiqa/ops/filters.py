@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jiqa.ops.fusion import unfused_on_cpu
+from jiqa.ops.platforms import unfused_on_cpu
 
 Border = Literal["constant", "symmetric", "edge"]
 
@@ -33,19 +33,26 @@ def weighted_sum(weights: Sequence[float | Array], terms: Sequence[Array]) -> Ar
     return sum(products[1:], products[0])
 
 
+def as_floats(x: Array) -> Array:
+    return x.astype(jnp.promote_types(x.dtype, jnp.float32))
+
+
 def separable(x: Array, down: Sequence[float], across: Sequence[float], stride: int = 1) -> Array:
     """Correlate with the outer product of `down` and `across`, where it fits."""
 
     def along(axis: int, taps: Sequence[float], x: Array) -> Array:
-        return weighted_sum(taps, shifts(x, len(taps), axis, stride))
+        return weighted_sum(taps, [as_floats(seen) for seen in shifts(x, len(taps), axis, stride)])
 
     return unfused_on_cpu(partial(along, -1, across), unfused_on_cpu(partial(along, -2, down), x))
 
 
 def box_reduce(x: Array, factor: int, border: Border) -> Array:
-    """MATLAB's box filter followed by taking every `factor`-th sample. It is plain pooling only for a factor of 2."""
+    """MATLAB's box filter followed by taking every `factor`-th sample. It is plain pooling only for a factor of 2.
+
+    Bytes come out as floats.
+    """
     if factor == 1:
-        return x
+        return as_floats(x)
     before = (factor - 1) // 2
     rows, columns = ((before, max(-size % factor - before, 0)) for size in x.shape[-2:])
     return separable(pad_planes(x, rows, columns, border), [1.0] * factor, [1.0] * factor, factor) / factor**2

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jiqa.ops.fusion import unfused_on_cpu
+from jiqa.ops.platforms import unfused_on_cpu
 
 _NEGLIGIBLE = 1e-20
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jiqa.ops.fusion import unfused
+from jiqa.ops.platforms import by_platform, plain_forms, unfused
 
 Shape = tuple[int, ...]
 Widths = tuple[tuple[int, int], ...]
@@ -33,10 +33,14 @@ def max_pool(
     if min(size + sum(width) for size, width in zip(x.shape[1:3], widths[1:3], strict=True)) < side:
         raise ValueError(f"A {side}x{side} window does not fit an input of shape {x.shape}.")
 
-    return lax.platform_dependent(
+    if plain_forms.value:  # ONNX Runtime takes no window over four axes
+        planes = lax.collapse(x.transpose(0, 3, 1, 2), 0, 2)
+        planes = lax.reduce_window(planes, -np.inf, lax.max, (1, side, side), (1, stride, stride), widths[:3])
+        return planes.reshape(-1, x.shape[-1], *planes.shape[1:]).transpose(0, 2, 3, 1)
+    return by_platform(
         x,
         cpu=lambda x: _by_slices(x, x.shape, side, stride, widths),
-        default=lambda x: lax.reduce_window(x, -np.inf, lax.max, (1, side, side, 1), (1, stride, stride, 1), widths),
+        plain=lambda x: lax.reduce_window(x, -np.inf, lax.max, (1, side, side, 1), (1, stride, stride, 1), widths),
     )
 
 

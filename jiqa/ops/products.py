@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jiqa.ops.fusion import unfused
+from jiqa.ops.platforms import unfused
 
 _NARROW, _PARTS = 64, 16
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jiqa.ops.filters import weighted_sum
-from jiqa.ops.fusion import unfused_on_cpu
+from jiqa.ops.platforms import unfused_on_cpu
 
 
 def _triangle(t: np.ndarray) -> np.ndarray:
@@ -26,9 +26,10 @@ def resize(
     x: Array, size: tuple[int, int], kernel: Literal["bilinear", "bicubic"], scale: float | None = None
 ) -> Array:
     """With `scale`, as `imresize(x, scale)`, which on odd sides is not the ratio of the sizes."""
+    dtype = jnp.promote_types(x.dtype, jnp.float32)
     for axis, count in zip((-2, -1), size, strict=True):
         sources, weights = _taps(x.shape[axis], count, scale or count / x.shape[axis], kernel)
-        x = unfused_on_cpu(partial(_mix, axis), x, jnp.asarray(sources), jnp.asarray(weights, x.dtype))
+        x = unfused_on_cpu(partial(_mix, axis), x, jnp.asarray(sources), jnp.asarray(weights, dtype))
     return x
 
 

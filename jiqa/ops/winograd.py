@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jiqa.ops.fusion import unfused
+from jiqa.ops.platforms import unfused
 
 _TILE, _SPAN = 4, 6
 # These points round far less in float32 than the textbook's 0, ±1 and ±2.

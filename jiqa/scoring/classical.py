@@ -1,10 +1,9 @@
 """The classical metrics as scorers, on their published scales."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,55 +13,63 @@ from jiqa import metrics
 from jiqa.errors import InputError
 from jiqa.metrics.niqe import FEATURES
 from jiqa.metrics.planes import SMALLEST_SIDES
-from jiqa.scoring.scorer import Scorer
+from jiqa.scoring.catalogue import METRICS
+from jiqa.scoring.scorer import QualityMap, Scorer
 
 
-@dataclass(repr=False, eq=False)
-class MetricScorer(Scorer):
-    name: str
-    higher_is_better: bool
-    score_range: tuple[float, float]
-    _measure: Callable[..., Array]
-    _loss: Callable[..., Array]
-    needs_reference: bool = True
-
-    def __post_init__(self) -> None:
-        self.smallest_side = SMALLEST_SIDES[self.name.partition(":")[0]]
-
-    def loss(self, images: ArrayLike, reference: ArrayLike | None = None) -> Array:
-        if not self.needs_reference:
-            return self._loss(images)
-        if reference is None:
-            raise InputError(f"{self.name} needs a reference: call loss(images, reference).")
-        return self._loss(images, reference)
-
-    def _score(self, pixels: np.ndarray, reference: np.ndarray | None) -> float:
-        return float(self._measure(pixels) if reference is None else self._measure(pixels, reference))
+class _Formula(NamedTuple):
+    measure: Callable[..., Array]
+    loss: Callable[..., Array]
+    local: Callable[..., Array] | None = None
+    label: str = "similarity"
+    limits: tuple[float, float] = (0.5, 1.0)
 
 
-def _similarity(name: str, measure: Callable[..., Array], lowest: float, **smooth: bool) -> MetricScorer:
-    def loss(images: ArrayLike, reference: ArrayLike) -> Array:
-        return 1 - measure(images, reference, **smooth)
-
-    return MetricScorer(name, True, (lowest, 1.0), measure, loss)
+def _complement(measure: Callable[..., Array], **options: bool) -> Callable[..., Array]:
+    return lambda images, reference: 1 - measure(images, reference, **options)
 
 
 def _psnr_loss(images: ArrayLike, reference: ArrayLike) -> Array:
     return -jnp.minimum(metrics.psnr(images, reference), 100)
 
 
-def metric_scorers() -> dict[str, MetricScorer]:
-    """As losses, the metrics leave grey unrounded, so that the smallest change of a pixel counts."""
-    scorers = (
-        MetricScorer("psnr", True, (0.0, math.inf), metrics.psnr, _psnr_loss),
-        _similarity("ssim", metrics.ssim, -1.0, round_grey=False),
-        _similarity("ms_ssim", metrics.ms_ssim, 0.0, round_grey=False),
-        MetricScorer("gmsd", False, (0.0, 0.5), metrics.gmsd, partial(metrics.gmsd, round_grey=False)),
-        _similarity("fsim", metrics.fsim, 0.0),
-        _similarity("vsi", metrics.vsi, 0.0),
-        MetricScorer("niqe", False, (0.0, math.inf), metrics.niqe, metrics.niqe, needs_reference=False),
-    )
-    return {scorer.name: scorer for scorer in scorers}
+def _whole_ssim_map(image: ArrayLike, reference: ArrayLike) -> Array:
+    return jnp.pad(metrics.ssim_map(image, reference), 5, "edge")
+
+
+# As losses, the metrics leave grey unrounded, so that the smallest change of a pixel counts.
+_FORMULAS = {
+    "psnr": _Formula(metrics.psnr, _psnr_loss, metrics.psnr_map, "dB", (15.0, 45.0)),
+    "ssim": _Formula(metrics.ssim, _complement(metrics.ssim, round_grey=False), _whole_ssim_map),
+    "ms_ssim": _Formula(metrics.ms_ssim, _complement(metrics.ms_ssim, round_grey=False), metrics.ms_ssim_map),
+    "gmsd": _Formula(metrics.gmsd, partial(metrics.gmsd, round_grey=False), metrics.gmsd_map),
+    "fsim": _Formula(metrics.fsim, _complement(metrics.fsim), metrics.fsim_map),
+    "vsi": _Formula(metrics.vsi, _complement(metrics.vsi), metrics.vsi_map, limits=(0.8, 1.0)),
+    "niqe": _Formula(metrics.niqe, metrics.niqe),
+}
+
+
+class MetricScorer(Scorer):
+    def __init__(self, name: str, formula: _Formula | None = None) -> None:
+        metric = name.partition(":")[0]
+        _, self.score_range, self.higher_is_better, self.needs_reference = METRICS[metric]
+        self.name, self.smallest_side, self._formula = name, SMALLEST_SIDES[metric], formula or _FORMULAS[metric]
+        self.has_map = self._formula.local is not None
+
+    def loss(self, images: ArrayLike, reference: ArrayLike | None = None) -> Array:
+        if not self.needs_reference:
+            return self._formula.loss(images)
+        if reference is None:
+            raise InputError(f"{self.name} needs a reference: call loss(images, reference).")
+        return self._formula.loss(images, reference)
+
+    def _score(self, pixels: np.ndarray, reference: np.ndarray | None) -> float:
+        return float(self._formula.measure(pixels) if reference is None else self._formula.measure(pixels, reference))
+
+    def _map(self, pixels: np.ndarray, reference: np.ndarray | None) -> QualityMap:
+        _, _, local, label, limits = self._formula
+        assert local
+        return QualityMap(np.asarray(local(pixels, reference)), None, label, limits)
 
 
 def niqe_from_matlab(path: Path) -> MetricScorer:
@@ -81,4 +88,4 @@ def niqe_from_matlab(path: Path) -> MetricScorer:
         measure = partial(metrics.niqe, model=metrics.PristineModel.from_covariance(mean, covariance))
     except Exception as error:  # SciPy's reader raises errors of almost any type on other content
         raise InputError(f"{path} is not a NIQE model ({error!r}). {advice}") from error
-    return replace(metric_scorers()["niqe"], name=f"niqe:{path}", _measure=measure, _loss=measure)
+    return MetricScorer(f"niqe:{path}", _Formula(measure, measure))

@@ -1,24 +1,55 @@
 """What callers hand to a scorer, as checked arrays."""
 
 import os
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
 
-from jiqa.data.images import from_pillow, load_image
+from jiqa.data.images import bulk, from_pillow, load_image
+from jiqa.data.threads import map_ahead
 from jiqa.errors import InputError
 
 _OVERSHOOT = 0.2  # filters and generators leave floats a little outside 0-1
 
 
+class Pair(NamedTuple):
+    """An image and any reference, each decoded or else with the cause."""
+
+    name: str
+    pixels: np.ndarray | InputError
+    reference: np.ndarray | InputError | None
+
+
+def read_pairs(images: Iterable[tuple[Any, Any]]) -> Iterator[Pair]:
+    """Each (image, reference), decoded ahead on other threads."""
+    return map_ahead(lambda two: read_pair(*two), images, lambda two: bulk(two[0]) * (1 + (two[1] is not None)))
+
+
+def read_pair(image: Any, reference: Any) -> Pair:
+    """`reference` may be the error that the search for it gave."""
+    name = str(image) if is_file(image) else "The image"
+    pixels, original = _pixels_or_cause(image), None if reference is None else _pixels_or_cause(reference)
+    if isinstance(pixels, np.ndarray) and isinstance(original, np.ndarray) and pixels.shape != original.shape:
+        named = f" {reference}" if is_file(reference) else ""
+        original = InputError(
+            f"{name} is {pixels.shape[1]}x{pixels.shape[0]}, but its reference{named} is "
+            f"{original.shape[1]}x{original.shape[0]}. Give a reference of the same size."
+        )
+    return Pair(name, pixels, original)
+
+
+def _pixels_or_cause(image: Any) -> np.ndarray | InputError:
+    try:
+        return image if isinstance(image, InputError) else to_pixels(image)
+    except InputError as error:
+        return error
+
+
 def is_file(image: Any) -> bool:
     return isinstance(image, str | os.PathLike) or hasattr(image, "read_bytes")
-
-
-def name_of(image: Any) -> str:
-    return str(image) if is_file(image) else "The image"
 
 
 def unbatch(images: Any) -> tuple[list[Any], tuple[int, ...]]:

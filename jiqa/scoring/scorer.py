@@ -3,15 +3,24 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jiqa.data.dataset import TrainingData
-from jiqa.data.threads import map_ahead
 from jiqa.errors import InputError
-from jiqa.scoring.inputs import is_file, name_of, to_pixels, unbatch
+from jiqa.scoring.catalogue import describe_scale
+from jiqa.scoring.inputs import Pair, read_pair, read_pairs, unbatch
+
+
+class QualityMap(NamedTuple):
+    """Grids of equal cells that span the whole image."""
+
+    quality: np.ndarray  # higher is better
+    weight: np.ndarray | None  # how much each cell counts, where the model weighs them; their mean is 1
+    label: str  # what `quality` measures
+    limits: tuple[float, float]  # from plainly bad to good, for a scale of colours
 
 
 class Scorer(ABC):
@@ -22,6 +31,7 @@ class Scorer(ABC):
         score_range: Their nominal range. Nothing is clipped to it.
         needs_reference: Whether it compares an image with its original.
         smallest_side: The least height and width that it takes.
+        has_map: Whether it can say where an image is good or bad.
     """
 
     name: str
@@ -29,6 +39,7 @@ class Scorer(ABC):
     score_range: tuple[float, float]
     needs_reference: bool
     smallest_side: int
+    has_map: bool
     _training_data = TrainingData()
 
     def __call__(self, images: Any, reference: Any = None) -> Any:
@@ -57,10 +68,17 @@ class Scorer(ABC):
         A learned model adds the `windows` that it judged, as [n, 4] of top, left, height and width, with the `quality`
         of each and its share of the `weight`. PQR adds its `anchors`, the `distribution` over them, and its `spread`.
         """
-        details = self._details(*_checked_pair(self, image, reference))
+        pair = read_pair(image, reference if self.needs_reference else None)
+        details = self._details(*_checked(self, pair))
         if math.isnan(details["score"]):
-            raise _no_value(self, name_of(image))
+            raise _no_value(self, pair)
         return details
+
+    def quality_map(self, image: Any, reference: Any = None) -> QualityMap:
+        """Where one image is good or bad. Its mean need not be the score."""
+        if not self.has_map:
+            raise InputError(f"{self.name} judges an image as a whole, and so has no map. Use another model.")
+        return self._map(*_checked(self, read_pair(image, reference if self.needs_reference else None)))
 
     @abstractmethod
     def loss(self, images: ArrayLike, reference: ArrayLike | None = None) -> Array:
@@ -70,60 +88,47 @@ class Scorer(ABC):
     def _score(self, pixels: np.ndarray, reference: np.ndarray | None) -> float:
         """The score of one checked image."""
 
+    @abstractmethod
+    def _map(self, pixels: np.ndarray, reference: np.ndarray | None) -> QualityMap: ...
+
     def _details(self, pixels: np.ndarray, reference: np.ndarray | None) -> dict[str, Any]:
         return {"score": self._score(pixels, reference)}
 
     def __repr__(self) -> str:
-        return f"<jiqa.Scorer {self.name}: {describe_scale(self)}>"
+        return f"<jiqa.Scorer {self.name}: {describe_scale(self.score_range, self.higher_is_better)}>"
 
 
-def describe_scale(scorer: Scorer) -> str:
-    low, high = scorer.score_range
-    span = f"{low:g} and up" if high == math.inf else f"{low:g} to {high:g}"
-    return f"{span}, {'higher' if scorer.higher_is_better else 'lower'} is better"
+def score_each(scorer: Scorer, images: Iterable[tuple[Any, Any]]) -> Iterator[float | InputError]:
+    """Each (image, reference)'s score or what is wrong with it, in order."""
+    needed = ((image, reference if scorer.needs_reference else None) for image, reference in images)
+    return (outcome_of(scorer, pair) for pair in read_pairs(needed))
 
 
-def score_each(scorer: Scorer, pairs: Iterable[tuple[Any, Any]]) -> Iterator[float | InputError]:
-    """Each (image, reference)'s score or what is wrong with it, in order, decoding ahead on other threads."""
-
-    def read(pair: tuple[Any, Any]) -> tuple[str, np.ndarray, np.ndarray | None] | InputError:
-        try:
-            return name_of(pair[0]), *_checked_pair(scorer, *pair)
-        except InputError as error:
-            return error
-
-    for outcome in map_ahead(read, pairs):
-        if isinstance(outcome, InputError):
-            yield outcome
-        elif math.isnan(score := scorer._score(*outcome[1:])):
-            yield _no_value(scorer, outcome[0])
-        else:
-            yield score
+def outcome_of(scorer: Scorer, pair: Pair) -> float | InputError:
+    try:
+        score = scorer._score(*_checked(scorer, pair))
+    except InputError as error:
+        return error
+    return _no_value(scorer, pair) if math.isnan(score) else score
 
 
-def _no_value(scorer: Scorer, name: str) -> InputError:
-    return InputError(f"{name}: {scorer.name} has no value for an image without texture. Use another model.")
+def _no_value(scorer: Scorer, pair: Pair) -> InputError:
+    return InputError(f"{pair.name}: {scorer.name} has no value for an image without texture. Use another model.")
 
 
-def _checked_pair(scorer: Scorer, image: Any, reference: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    pixels, side = to_pixels(image), scorer.smallest_side
-    size = f"{pixels.shape[1]}x{pixels.shape[0]}"
+def _checked(scorer: Scorer, pair: Pair) -> tuple[np.ndarray, np.ndarray | None]:
+    pixels, reference, side = pair.pixels, pair.reference, scorer.smallest_side
+    if isinstance(pixels, InputError):
+        raise pixels
     if min(pixels.shape[:2]) < side:
         raise InputError(
-            f"{name_of(image)}: {size} is smaller than the {side}x{side} that {scorer.name} needs. "
-            "Enlarging it would change its quality; use a model that takes smaller images."
+            f"{pair.name}: {pixels.shape[1]}x{pixels.shape[0]} is smaller than the {side}x{side} that {scorer.name} "
+            "needs. Enlarging it would change its quality; use a model that takes smaller images."
         )
     if not scorer.needs_reference:
         return pixels, None
-    if isinstance(reference, InputError):  # the search for it failed
+    if isinstance(reference, InputError):
         raise reference
     if reference is None:
-        raise InputError(f"{name_of(image)}: {scorer.name} needs its reference, the undistorted original.")
-    original = to_pixels(reference)
-    if original.shape != pixels.shape:
-        named = f" {reference}" if is_file(reference) else ""
-        raise InputError(
-            f"{name_of(image)} is {size}, but its reference{named} is {original.shape[1]}x{original.shape[0]}. "
-            "Give a reference of the same size."
-        )
-    return pixels, original
+        raise InputError(f"{pair.name}: {scorer.name} needs its reference, the undistorted original.")
+    return pixels, reference

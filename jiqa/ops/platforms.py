@@ -1,4 +1,4 @@
-"""Keeps XLA's CPU backend from fusing a copy with its neighbours."""
+"""Where XLA's CPU backend needs another form of an operation than every other backend takes."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +10,11 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
 Result = TypeVar("Result")
+plain_forms = jax.make_user_context(False)  # within `plain_forms(True)`, nothing is traced for a CPU: for converters
+
+
+def by_platform(*arrays: Array, cpu: Callable[..., Result], plain: Callable[..., Result]) -> Result:
+    return plain(*arrays) if plain_forms.value else lax.platform_dependent(*arrays, cpu=cpu, default=plain)
 
 
 def unfused(function: Callable[..., Result], *arrays: Array) -> Result:
@@ -23,4 +28,4 @@ def unfused(function: Callable[..., Result], *arrays: Array) -> Result:
 
 
 def unfused_on_cpu(function: Callable[..., Result], *arrays: Array) -> Result:
-    return lax.platform_dependent(*arrays, cpu=partial(unfused, function), default=function)
+    return by_platform(*arrays, cpu=partial(unfused, function), plain=function)

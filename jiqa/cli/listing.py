@@ -1,0 +1,27 @@
+"""List the models, metrics, configs and databases that have a name."""
+
+import argparse
+import textwrap
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """It has none."""
+
+
+def run(options: argparse.Namespace) -> int:
+    from jiqa.data.naming import DATABASES
+    from jiqa.experiment.shipped import shipped_configs, shipped_presets
+    from jiqa.scoring.catalogue import METRICS, SHIPPED, describe_scale
+
+    print("Scorers, for --model")
+    for name, model in SHIPPED.items():
+        print(f"  {model.alias:9}{describe_scale((0, 100), True):42}{name}: {model.about}")
+    for name, entry in METRICS.items():
+        scale = describe_scale(entry.score_range, entry.higher_is_better)
+        print(f"  {name:9}{scale:29}{'needs --ref' * entry.needs_reference:13}{entry.about}")
+    print("\nConfigs and their presets, for --config NAME[:PRESET]")
+    for name in shipped_configs():
+        presets = ", ".join(shipped_presets(name)) or "-"
+        print(textwrap.fill(presets, 100, initial_indent=f"  {name:9}", subsequent_indent=" " * 11))
+    print(f"\nDatabases, for --data NAME:PATH\n  {', '.join(DATABASES)}")
+    return 0

@@ -1,0 +1,76 @@
+"""The pictures of a report, as data URIs. Inside an image, no name can act as markup."""
+
+import base64
+import io
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+from jiqa.data.images import ImageFile, load_image
+from jiqa.errors import InputError
+from jiqa.evaluation.logistic import Logistic
+
+_THUMBNAIL = (320, 320)
+_MOST_DRAWN_AS_SHAPES = 2000
+_MARKERS = "os^"
+
+
+def scatter(predictions: np.ndarray, labels: np.ndarray, kinds: Sequence[str], curve: Logistic) -> str:
+    figure = Figure((6.4, 4.4), layout="constrained")
+    panel, names = figure.subplots(), sorted(set(kinds))
+    has_key = 1 < len(names) <= 10 * len(_MARKERS)
+    groups = [np.array(kinds) == name for name in names] if has_key else [np.full(len(kinds), True)]
+    style = {"s": 16, "alpha": 0.7, "linewidths": 0, "rasterized": len(labels) > _MOST_DRAWN_AS_SHAPES}
+    points = [
+        panel.scatter(predictions[rows], labels[rows], marker=_MARKERS[number // 10], **style)  # type: ignore[arg-type]
+        for number, rows in enumerate(groups)
+    ]
+    along = np.linspace(predictions.min(), predictions.max(), 200)
+    panel.plot(along, curve(along), color="black")
+    panel.set(xlabel="prediction", ylabel="rating")
+    if has_key:
+        key = figure.legend(points, [name[:24] for name in names], loc="outside right upper", fontsize=7, frameon=False)
+        for text in key.get_texts():
+            text.set_parse_math(False)
+    return _svg(figure)
+
+
+def learning_curve(rows: Sequence[dict[str, Any]], name: str) -> str:
+    """One figure of a stage's log, with a line for each repeat."""
+    figure = Figure((4.2, 2.8))
+    panel = figure.add_axes((0.17, 0.17, 0.8, 0.79))
+    for repeat in sorted({row["repeat"] for row in rows}):
+        own = [row for row in rows if row["repeat"] == repeat]
+        points = [(0, row[f"initial_{name}"]) for row in own if row.get(f"initial_{name}") is not None]
+        points += [(row["step"], row[name]) for row in own if row.get(name) is not None]
+        panel.plot(*np.reshape(points, (-1, 2)).T, marker="." if len(points) < 40 else "", linewidth=1.2)
+    panel.set(xlabel="step", ylabel=name.replace("_", " "))
+    panel.locator_params("x", nbins=5, integer=True)
+    return _svg(figure)
+
+
+def thumbnail(file: ImageFile) -> str:
+    try:
+        image = Image.fromarray(load_image(file))
+    except InputError:  # it has gone since it was scored
+        image = Image.new("RGB", _THUMBNAIL, "grey")
+    image.thumbnail(_THUMBNAIL)
+    image.save(encoded := io.BytesIO(), "JPEG", quality=90)
+    return _uri("image/jpeg", encoded)
+
+
+def _svg(figure: Figure) -> str:
+    figure.axes[0].spines[["top", "right"]].set_visible(False)
+    with matplotlib.rc_context({"svg.hashsalt": "jiqa", "svg.fonttype": "none"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
+        figure.savefig(encoded := io.BytesIO(), format="svg", dpi=200, metadata={"Date": None})
+    return _uri("image/svg+xml", encoded)
+
+
+def _uri(kind: str, content: io.BytesIO) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content.getvalue()).decode()}"

@@ -1,0 +1,125 @@
+"""jiqa's own recipe: one ridge regression on a frozen network's features, from ratings and synthetic pairs at once."""
+
+import zlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.typing import DTypeLike
+from tqdm import tqdm
+
+from jiqa.data.dataset import Dataset
+from jiqa.data.images import bulk, load_image
+from jiqa.data.policy import CropPolicy
+from jiqa.data.threads import map_ahead
+from jiqa.distortions import RECIPES
+from jiqa.distortions.recipes import check_recipe
+from jiqa.errors import InputError
+from jiqa.methods.material import Features, Material
+from jiqa.methods.method import FittedMethod
+from jiqa.metrics import gmsd
+from jiqa.models import Network
+from jiqa.models.architecture import Architecture
+from jiqa.models.network import OUTPUT_LAYER
+from jiqa.records import Count, Fraction, Natural, Positive, Share
+
+_MOST_IMAGES, _MOST_DISTORTED_IMAGES = 20_000, 400  # the solve grows with the square of the rows
+_CODEC_GRID = 16
+_WORST_GMSD = 0.3  # about that of the severest levels, which leave no quality
+
+
+class Damage(NamedTuple):
+    """What a distortion has done to one tile."""
+
+    tile: int
+    level: tuple[int, int]  # the distortion's number, and its level
+    gmsd: float
+
+
+class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
+    tiles: Count = 16
+    overview: Share = 0.25
+    penalty: Positive = 0.07  # for each feature, once they are standardised
+    recipe: str = "waterloo_fine"
+    best_share: Fraction = 0.2  # of the training images, which are distorted
+    pairs: Natural = 10  # from each of those
+    pair_weight: Positive = 0.2  # beside a rating's 1
+
+    def __post_init__(self) -> None:
+        check_recipe(self.recipe)
+
+    def network(self, architecture: Architecture, dtype: DTypeLike) -> Network:
+        if (network := architecture.build()).is_fitted or architecture.name == "diqam":
+            raise InputError(f"config.network.name: {architecture.name} has no features to fit a last layer to.")
+        return network
+
+    def policy(self, configured: CropPolicy) -> CropPolicy:
+        return CropPolicy(self.tiles, "tiles", overview=self.overview)
+
+    def check(self, training: Dataset) -> None:
+        if len(training.examples) > _MOST_IMAGES:
+            raise InputError(
+                f"{training.name} has {len(training.examples):,} training images, and this fit takes {_MOST_IMAGES:,}. "
+                f"Add --config.split.most_train={_MOST_IMAGES}."
+            )
+
+    def fit(self, material: Material, features: Features) -> tuple[dict[str, Any], dict[str, float]]:
+        """Least squares on two kinds of row. An image's pooled features give its quality y, and the change in a tile's
+        features under a distortion gives -y * severity."""
+        quality, policy = material.quality(material.train), self.policy(CropPolicy())
+        count = min(round(self.best_share * len(quality)), _MOST_DISTORTED_IMAGES) if self.pairs else 0
+        best = set(np.argsort(-quality, kind="stable")[:count].tolist())
+
+        def prepare(number: int) -> tuple[list[np.ndarray], list[tuple[np.ndarray, Damage]]]:
+            views = policy.views(load_image(material.train[number].image), material.crops.side)
+            return views, self._distorted(views[: -1 if self.overview else None]) if number in best else []
+
+        rated, after, changes, own_quality, damages = [], [], [], [], []
+        prepared = map_ahead(prepare, range(len(quality)), lambda number: bulk(material.train[number].image))
+        for y, (views, cases) in zip(tqdm(quality, "Features", leave=False, disable=None), prepared, strict=True):
+            seen = features(views)
+            rated.append(np.average(seen, axis=0, weights=policy.shares(len(views))))
+            for row, (_, damage) in zip(features([crop for crop, _ in cases]) if cases else (), cases, strict=True):
+                after.append(row)
+                changes.append(row - seen[damage.tile])
+                own_quality.append(y)
+                damages.append(damage)
+        drops = -np.array(own_quality) * _severity(damages)
+        return self._solve(rated, quality, changes, drops, spread=np.std(rated + after, axis=0))
+
+    def _distorted(self, tiles: Sequence[np.ndarray]) -> list[tuple[np.ndarray, Damage]]:
+        """The same in every repeat, so that their features are worked out once."""
+        rng, distortions = np.random.default_rng(zlib.crc32(tiles[0].tobytes())), RECIPES[self.recipe]
+        cases = []
+        for kind in np.resize(rng.permutation(len(distortions)), self.pairs).tolist():
+            tile, level = int(rng.integers(len(tiles))), 1 + int(rng.integers(len(distortions[kind].strengths)))
+            top, left = rng.integers(_CODEC_GRID, size=2)  # a crop meets a codec's blocks at any offset
+            shifted = np.pad(tiles[tile], ((top, 0), (left, 0), (0, 0)), "symmetric")
+            crop = distortions[kind](shifted, rng, level)[top:, left:]
+            cases.append((crop, Damage(tile, (kind, level), float(gmsd(crop, tiles[tile])))))
+        return cases
+
+    def _solve(
+        self, rated: list[Any], quality: np.ndarray, changes: list[Any], drops: np.ndarray, spread: np.ndarray
+    ) -> tuple[dict[str, Any], dict[str, float]]:
+        from sklearn.linear_model import Ridge  # slow to import, and not needed for scoring
+
+        centre = np.mean(rated, axis=0, dtype=np.float64)
+        spread = np.where(spread > 1e-6 * spread.max(), spread, np.inf)  # a constant feature gets no weight
+        rows = np.vstack([rated - centre, *changes]) / spread
+        targets = np.concatenate([quality - quality.mean(), drops])
+        weights = np.repeat([1, self.pair_weight], [len(rated), len(drops)])
+        ridge = Ridge(self.penalty * len(centre), fit_intercept=False, solver="cholesky").fit(rows, targets, weights)
+        kernel = ridge.coef_ / spread
+        layer = {"kernel": np.float32(kernel[:, None]), "bias": np.float32([quality.mean() - centre @ kernel])}
+        loss = np.average((ridge.predict(rows) - targets) ** 2, weights=weights)
+        return {OUTPUT_LAYER: layer}, {"loss": float(loss), "pairs": len(drops)}
+
+
+def _severity(damages: Sequence[Damage]) -> np.ndarray:
+    """Halfway from each tile's own GMSD to the mean at its level, which rises with the level whatever the content."""
+    means = {level: np.mean([d.gmsd for d in damages if d.level == level]) for level in {d.level for d in damages}}
+    return np.array([(damage.gmsd + means[damage.level]) / 2 / _WORST_GMSD for damage in damages])
+
+
+METHODS = (Probe,)

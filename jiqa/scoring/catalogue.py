@@ -1,0 +1,50 @@
+"""What can be said of the built-in scorers without loading JAX."""
+
+import math
+from typing import NamedTuple
+
+
+class Entry(NamedTuple):
+    about: str
+    score_range: tuple[float, float]
+    higher_is_better: bool = True
+    needs_reference: bool = True
+
+
+class Shipped(NamedTuple):
+    about: str
+    alias: str
+    backbone_sha256: str  # of the hub's file, which holds all the weights that the package does not
+
+
+SHIPPED = {
+    "default-v1": Shipped(
+        "DINOv2-small, taught by people's ratings",
+        "default",
+        "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1",
+    )
+}
+METRICS = {
+    "psnr": Entry("peak signal-to-noise ratio, in dB", (0.0, math.inf)),
+    "ssim": Entry("structural similarity", (-1.0, 1.0)),
+    "ms_ssim": Entry("structural similarity at five scales", (0.0, 1.0)),
+    "gmsd": Entry("gradient magnitude similarity deviation", (0.0, 0.5), higher_is_better=False),
+    "fsim": Entry("feature similarity, with colour", (0.0, 1.0)),
+    "vsi": Entry("visual saliency-induced index", (0.0, 1.0)),
+    "niqe": Entry("distance from natural photographs", (0.0, math.inf), higher_is_better=False, needs_reference=False),
+}
+
+
+def shipped_name(model: object) -> str | None:
+    """The full name of a shipped model, from that or its alias. A `Path` names none."""
+    spelling = model.lower() if isinstance(model, str) else ""
+    return next(
+        (name for name, entry in SHIPPED.items() if spelling in {name, entry.alias}),
+        None,
+    )
+
+
+def describe_scale(score_range: tuple[float, float], higher_is_better: bool) -> str:
+    low, high = score_range
+    span = f"{low:g} and up" if high == math.inf else f"{low:g} to {high:g}"
+    return f"{span}, {'higher' if higher_is_better else 'lower'} is better"

@@ -1,0 +1,114 @@
+"""The shipped model, its backbone, and its recipe on other ratings."""
+
+import csv
+import json
+
+import jax
+import numpy as np
+import pytest
+import safetensors.torch
+import skimage.data
+import torch
+from torch.nn import functional
+
+import jiqa
+from benchmarks.torch_networks import normalised
+from jiqa.data.policy import CropPolicy
+from jiqa.distortions import RECIPES
+from jiqa.engine import features
+from jiqa.engine.weights import variable_shapes
+from jiqa.experiment.config_files import load_config
+from jiqa.models.pretrained import locate
+from tests.samples import encoded, photo
+
+BACKBONE = load_config("default", {}).settings.network.weights
+
+
+def features_in_pytorch(images):
+    weights = safetensors.torch.load_file(locate(BACKBONE))
+
+    def layer(function, x, name, *shape, **options):
+        return function(x, *shape, weights[f"{name}.weight"], weights[f"{name}.bias"], **options)
+
+    x = layer(functional.conv2d, normalised(torch.tensor(images)), "embeddings.patch_embeddings.projection", stride=14)
+    first, grid = weights["embeddings.position_embeddings"].split([1, 37**2], dim=1)
+    x = x + functional.interpolate(grid.mT.reshape(1, 384, 37, 37), x.shape[2:], mode="bicubic")
+    x, rows = torch.cat([(weights["embeddings.cls_token"] + first).expand(len(x), 1, 384), x.flatten(2).mT], 1), []
+    for number in range(12):
+        at = f"encoder.layer.{number}"
+        y = layer(functional.layer_norm, x, f"{at}.norm1", [384], eps=1e-6)
+        parts = (layer(functional.linear, y, f"{at}.attention.attention.{name}") for name in ("query", "key", "value"))
+        y = functional.scaled_dot_product_attention(*(part.unflatten(2, (6, 64)).transpose(1, 2) for part in parts))
+        y = layer(functional.linear, y.transpose(1, 2).flatten(2), f"{at}.attention.output.dense")
+        x = x + weights[f"{at}.layer_scale1.lambda1"] * y
+        y = layer(functional.linear, layer(functional.layer_norm, x, f"{at}.norm2", [384], eps=1e-6), f"{at}.mlp.fc1")
+        x = x + weights[f"{at}.layer_scale2.lambda1"] * layer(functional.linear, functional.gelu(y), f"{at}.mlp.fc2")
+        seen = layer(functional.layer_norm, x, "layernorm", [384], eps=1e-6) if number == 11 else x
+        rows += [seen[:, 0], seen[:, 1:].mean(1), (seen[:, 1:].var(1, correction=0) + 1e-6).log() / 2]
+    return torch.cat(rows, 1).numpy()
+
+
+def test_the_backbone_gives_pytorchs_features():
+    network, images = jiqa.models.DINOv2Small(), photo(56, 84, 11)[None]
+    variables = jiqa.models.load_pretrained(network, variable_shapes(network, 56), BACKBONE)
+    variables["params"]["dense_out"] = {"kernel": np.zeros((13_824, 1)), "bias": np.zeros(1)}
+    _, kept = jax.jit(lambda variables: network.apply(variables, images, mutable="intermediates"))(variables)
+    np.testing.assert_allclose(kept["intermediates"]["features"][0], features_in_pytorch(images), atol=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("height", "width", "tops", "lefts"),
+    [(500, 500, [13, 263], [13, 263]), (1, 335, [0], [55]), (2160, 340, [158, 698, 1238, 1778], [0, 116])],
+)
+def test_tiles_lie_in_the_middle_of_their_cells(height, width, tops, lefts):
+    policy = CropPolicy(16, "tiles", overview=0.25)
+    tiles = [[top, left, 224, 224] for top in tops for left in lefts]
+    assert policy.windows(height, width, 224).tolist() == [*tiles, [0, 0, max(height, 224), width]]
+    shares = policy.shares(len(tiles) + 1)
+    assert shares[-1] / shares.sum() == pytest.approx(0.25)
+    assert {view.shape for view in policy.views(np.zeros((height, width, 3), np.uint8), 224)} == {(224, 224, 3)}
+
+
+def test_the_scores_of_v1_never_change_and_it_is_the_default(tmp_path, jiqa_cli):
+    cat = skimage.data.chelsea()
+    (tmp_path / "cat.png").write_bytes(encoded(cat))
+    (tmp_path / "blurred.png").write_bytes(encoded(RECIPES["waterloo"][0](cat, np.random.default_rng(0), 2)))
+    status, out, _ = jiqa_cli("score", tmp_path, "--format", "jsonl")
+    rows = [json.loads(line) for line in out.splitlines()]
+    assert (status, rows[0]["model"]) == (0, "default")
+    assert [row["score"] for row in rows] == pytest.approx([0, 0], abs=0.01)
+
+
+def test_a_missing_or_changed_backbone_gets_a_message_and_no_other_model(tmp_path, monkeypatch, jiqa_cli):
+    def offline(*_, **__):
+        raise ConnectionError
+
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", offline)
+    status, out, err = jiqa_cli("score", "photo.jpg")
+    assert (status, out, "hf download facebook/dinov2-small" in err) == (2, "", True)
+    (tmp_path / "other").write_bytes(b"other weights")
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", lambda *_, **__: tmp_path / "other")
+    with pytest.raises(jiqa.InputError, match="not the file that default-v1 was made with"):
+        jiqa.load("default-v1")
+
+
+def test_the_recipe_fits_other_ratings_and_keeps_its_features(ratings, tmp_path, monkeypatch, jiqa_cli):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    keys = {"data": ratings, "network.name": "shallow", "network.weights": "random", "network.crop": 72}
+    command = ["train", "--config", "default", *(f"--config.{key}={value}" for key, value in keys.items())]
+    status, _, err = jiqa_cli(*command, "--workdir", tmp_path / "run")
+    assert status == 0, err
+    results = json.loads((tmp_path / "run/results.json").read_text())
+    assert (results["srocc"] > 0.5, results["stages"]["fit"]["pairs"]) == (True, 60)
+    scorer, rows = jiqa.load(tmp_path / "run"), list(csv.DictReader((tmp_path / "run/predictions.csv").open()))
+    scores = scorer([ratings.parent / row["image"] for row in rows])
+    np.testing.assert_allclose(scores, [float(row["prediction"]) for row in rows], atol=0.01)
+    assert jax.jit(scorer.loss)(photo(30, 150)) == pytest.approx(1 - scorer(photo(30, 150)) / 100, abs=0.005)
+
+    entry, in_chunks, made = next(tmp_path.rglob("*.npz")), features.in_chunks, []
+    whole = entry.read_bytes()
+    entry.write_bytes(whole[:300] + bytes([whole[300] ^ 1]) + whole[301:])
+    monkeypatch.setattr(features, "in_chunks", lambda *given: made.append(1) or in_chunks(*given))
+    assert jiqa_cli(*command, "--workdir", tmp_path / "again")[0] == 0
+    assert made == [1]
+    assert jiqa.load(tmp_path / "again")(photo()) == scorer(photo())

@@ -1,0 +1,170 @@
+"""Nothing finished is lost, and nothing half-written is taken for whole."""
+
+import contextlib
+import os
+import random
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+
+from jiqa.cli import main
+from jiqa.data import teacher
+from jiqa.data.processes import in_a_worker
+from jiqa.engine.checkpoints import Checkpoints
+from jiqa.engine.logs import MetricsLog
+from jiqa.methods.rankiqa import Regression
+from tests.samples import photo
+from tests.test_loop import BRIEF
+
+
+@pytest.fixture(scope="module")
+def command(ratings):
+    return [*BRIEF, f"--config.data={ratings}", "--config.finetune.checkpoint_every=20"]
+
+
+@pytest.fixture(scope="module")
+def unbroken(command, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    assert main([*command, "--workdir", str(folder)]) == 0
+    return folder
+
+
+def weights(workdir):
+    return (workdir / "model/model.safetensors").read_bytes()
+
+
+@contextlib.contextmanager
+def files_of_at_most(size):
+    """Writes fail part-way, as on a full disk."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+@pytest.mark.parametrize(
+    ("writer", "name", "room", "message"),
+    [(Checkpoints, "save", 5000, "step 40 could not be saved"), (MetricsLog, "write", 500, "metrics.jsonl: File too")],
+)
+def test_a_full_disk_costs_only_the_steps_since_the_last_checkpoint(
+    writer, name, room, message, command, unbroken, tmp_path, monkeypatch, jiqa_cli
+):
+    write = getattr(writer, name)
+
+    def cramped(self, step, content):
+        with files_of_at_most(room) if step == 40 else contextlib.nullcontext():
+            write(self, step, content)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(writer, name, cramped)
+        status, _, err = jiqa_cli(*command, "--workdir", tmp_path)
+    assert (status, message in err, "Traceback" in err) == (2, True, False), err
+    assert "resuming after step 20" in jiqa_cli(*command, "--workdir", tmp_path)[2]
+    assert weights(tmp_path) == weights(unbroken)
+
+
+def test_a_full_disk_leaves_the_old_model_whole(command, unbroken, tmp_path, jiqa_cli):
+    copy = shutil.copytree(unbroken, tmp_path / "copy")
+    with files_of_at_most(20_000):
+        status, _, err = jiqa_cli(*command, "--workdir", copy)
+    assert (status, "model.safetensors: File too large" in err) == (2, True), err
+    assert (weights(copy), len(list((copy / "model").iterdir()))) == (weights(unbroken), 2)
+
+
+def test_a_checkpoint_with_one_changed_number_is_set_aside(command, unbroken, tmp_path, jiqa_cli):
+    copy = shutil.copytree(unbroken, tmp_path / "copy")
+    with ocp.StandardCheckpointer() as orbax:
+        stored = orbax.restore(newest := copy / "checkpoints/finetune-0/40/default")
+        stored["variables"]["params"]["dense_out"]["bias"] += 1
+        orbax.save(newest, stored, force=True)
+    with (copy / "metrics.jsonl").open("ab") as log:
+        log.write(b"\0\0\0\n")
+    status, _, err = jiqa_cli(*command, "--workdir", copy)
+    assert (status, "checksum does not match" in err, weights(copy)) == (0, True, weights(unbroken))
+
+
+def test_a_data_worker_that_dies_saves_the_step_at_hand(command, unbroken, tmp_path, monkeypatch, jiqa_cli):
+    draw, calls = Regression.draw, iter(range(10**6))
+
+    def dying(*arguments):
+        if next(calls) >= 100:
+            raise MemoryError
+        return draw(*arguments)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(Regression, "draw", dying)
+        status, _, err = jiqa_cli(*command, "--workdir", tmp_path)
+    assert (status, "stopped, and saved step" in err, "Memory has run out" in err) == (2, True, True), err
+    assert "resuming after step" in jiqa_cli(*command, "--workdir", tmp_path)[2]
+    assert weights(tmp_path) == weights(unbroken)
+
+
+def test_a_worker_process_that_dies_costs_nothing():
+    def die_if_a_worker(parent):
+        return os.getpid() if os.getpid() == parent else os.kill(os.getpid(), signal.SIGKILL)
+
+    assert in_a_worker(die_if_a_worker, os.getpid()) == os.getpid()
+    assert in_a_worker(os.getppid) == os.getpid()
+
+
+def test_a_damaged_vsi_entry_is_made_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    value = teacher.vsi_of_pair(photo(), photo(number=1))
+    [entry] = tmp_path.rglob("*.json")
+    whole = entry.read_bytes()
+    entry.write_bytes(whole[:4])
+    assert (teacher.vsi_of_pair(photo(), photo(number=1)), entry.read_bytes()) == (value, whole)
+
+
+def test_a_damaged_compilation_or_a_home_that_cannot_be_written_changes_nothing(model, ratings, tmp_path):
+    def score(home):
+        environment = {name: value for name, value in os.environ.items() if name != "XDG_CACHE_HOME"}
+        command = [sys.executable, "-m", "jiqa", "score", ratings.parent / "refs/0.png", "--model", model]
+        done = subprocess.run(command, env=environment | {"HOME": str(home), "XLA_FLAGS": ""}, capture_output=True)
+        return done.returncode, done.stdout, done.stderr
+
+    expected = score(tmp_path)
+    entry = max((tmp_path / ".cache/jiqa/compiled").iterdir(), key=lambda file: file.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert expected[0] == 0
+    assert score(tmp_path) == score(entry) == expected  # no folder can be made in a file, even by root
+    assert entry.stat().st_size > 100
+
+
+@pytest.mark.slow
+def test_twenty_kills_at_random_moments_end_in_the_unbroken_runs_weights(ratings, tmp_path):
+    """Most of this run's time goes on saving, so that is where most kills fall."""
+    options = [f"--config.data={ratings}", "--config.finetune.steps=300", "--config.finetune.checkpoint_every=1"]
+
+    def start(name):
+        command = [sys.executable, "-m", "jiqa", *BRIEF, *options, "--workdir", tmp_path / name]
+        return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+
+    def saved():
+        return max(
+            (int(path.name) for path in Path(tmp_path, "killed").glob("c*/*/*") if path.name.isdigit()), default=0
+        )
+
+    rng, steps = random.Random(0), []
+    for kill in range(20):
+        before = saved()
+        with start("killed") as run:
+            while kill % 4 and saved() == before and run.poll() is None:  # every fourth falls while it starts
+                time.sleep(0.01)
+            time.sleep(rng.uniform(0, 0.4 if kill % 4 else 6))
+            assert run.poll() is None
+            run.kill()
+        steps.append(saved())
+    assert (np.diff(steps) >= 0).all()
+    assert [start(name).wait() for name in ("killed", "unbroken")] == [0, 0]
+    assert weights(tmp_path / "killed") == weights(tmp_path / "unbroken")
