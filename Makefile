@@ -15,7 +15,7 @@ test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m 'not slow'
 
 test-slow: $(VENV)/installed-dev
-	XLA_FLAGS= $(BIN)/python -m pytest -m slow
+	XLA_FLAGS= JAX_NUM_CPU_DEVICES=1 $(BIN)/python -m pytest -m slow
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check

@@ -1,4 +1,4 @@
-"""The recipe of the `default` model, for any ratings. See docs/default.md."""
+"""The recipe to try first on any ratings: a last layer on frozen DINOv2. See docs/default.md."""
 
 from ml_collections import ConfigDict
 
@@ -27,14 +27,7 @@ def clive() -> ConfigDict:
     return config
 
 
-def v1() -> ConfigDict:
-    """What `default-v1` is. Its test images were set aside before any setting was chosen."""
-    config = clive()
-    config.update(seed=7, repeats=1)
-    return config
-
-
-PRESETS = {"clive": clive, "v1": v1}
+PRESETS = {"clive": clive}
 
 
 def get_config(preset: str = "") -> ConfigDict:

@@ -20,7 +20,7 @@ import jax
 import jaxtyping
 
 jaxtyping.install_import_hook(["jiqa.ops.convolution", "jiqa.ops.pooling", "jiqa.losses"], "beartype.beartype")
-jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_num_cpu_devices", int(os.environ.get("JAX_NUM_CPU_DEVICES", 4)))
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 hypothesis.settings.load_profile("seeded")

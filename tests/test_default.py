@@ -1,4 +1,4 @@
-"""The shipped model, its backbone, and its recipe on other ratings."""
+"""The default recipe, its backbone and its tiles."""
 
 import csv
 import json
@@ -7,25 +7,24 @@ import jax
 import numpy as np
 import pytest
 import safetensors.torch
-import skimage.data
 import torch
+from huggingface_hub import hf_hub_download
 from torch.nn import functional
 
 import jiqa
 from benchmarks.torch_networks import normalised
 from jiqa.data.policy import CropPolicy
-from jiqa.distortions import RECIPES
 from jiqa.engine import features
 from jiqa.engine.weights import variable_shapes
 from jiqa.experiment.config_files import load_config
-from jiqa.models.pretrained import locate
-from tests.samples import encoded, photo
+from tests.samples import photo
 
 BACKBONE = load_config("default", {}).settings.network.weights
 
 
 def features_in_pytorch(images):
-    weights = safetensors.torch.load_file(locate(BACKBONE))
+    repository, revision = BACKBONE.split("@")
+    weights = safetensors.torch.load_file(hf_hub_download(repository, "model.safetensors", revision=revision))
 
     def layer(function, x, name, *shape, **options):
         return function(x, *shape, weights[f"{name}.weight"], weights[f"{name}.bias"], **options)
@@ -69,30 +68,7 @@ def test_tiles_lie_in_the_middle_of_their_cells(height, width, tops, lefts):
     assert {view.shape for view in policy.views(np.zeros((height, width, 3), np.uint8), 224)} == {(224, 224, 3)}
 
 
-def test_the_scores_of_v1_never_change_and_it_is_the_default(tmp_path, jiqa_cli):
-    cat = skimage.data.chelsea()
-    (tmp_path / "cat.png").write_bytes(encoded(cat))
-    (tmp_path / "blurred.png").write_bytes(encoded(RECIPES["waterloo"][0](cat, np.random.default_rng(0), 2)))
-    status, out, _ = jiqa_cli("score", tmp_path, "--format", "jsonl")
-    rows = [json.loads(line) for line in out.splitlines()]
-    assert (status, rows[0]["model"]) == (0, "default")
-    assert [row["score"] for row in rows] == pytest.approx([0, 0], abs=0.01)
-
-
-def test_a_missing_or_changed_backbone_gets_a_message_and_no_other_model(tmp_path, monkeypatch, jiqa_cli):
-    def offline(*_, **__):
-        raise ConnectionError
-
-    monkeypatch.setattr("huggingface_hub.hf_hub_download", offline)
-    status, out, err = jiqa_cli("score", "photo.jpg")
-    assert (status, out, "hf download facebook/dinov2-small" in err) == (2, "", True)
-    (tmp_path / "other").write_bytes(b"other weights")
-    monkeypatch.setattr("huggingface_hub.hf_hub_download", lambda *_, **__: tmp_path / "other")
-    with pytest.raises(jiqa.InputError, match="not the file that default-v1 was made with"):
-        jiqa.load("default-v1")
-
-
-def test_the_recipe_fits_other_ratings_and_keeps_its_features(ratings, tmp_path, monkeypatch, jiqa_cli):
+def test_the_recipe_fits_ratings_and_keeps_its_features(ratings, tmp_path, monkeypatch, jiqa_cli):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     keys = {"data": ratings, "network.name": "shallow", "network.weights": "random", "network.crop": 72}
     command = ["train", "--config", "default", *(f"--config.{key}={value}" for key, value in keys.items())]

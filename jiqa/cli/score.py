@@ -27,8 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--model",
         action="append",
+        required=True,
         metavar="M",
-        help="a name from `jiqa list`, or a model or work directory; may be repeated (default: default)",
+        help="a name from `jiqa list`, or a model or work directory; may be repeated",
     )
     parser.add_argument(
         "--ref", type=Path, metavar="FILE_OR_FOLDER", help="one original, or a folder of them under the same names"
@@ -52,8 +53,7 @@ def run(options: argparse.Namespace) -> int:
     from jiqa.scoring.scorer import outcome_of
 
     tune_process()
-    models = options.model or ["default"]
-    scorers = [load(model) for model in models]
+    scorers = [load(model) for model in options.model]
     thresholds = _thresholds(options.threshold, scorers)
     if (comparing := [scorer.name for scorer in scorers if scorer.needs_reference]) and not options.ref:
         raise InputError(f"{comparing[0]} compares images with their originals. Name those with --ref.")
@@ -88,7 +88,7 @@ def run(options: argparse.Namespace) -> int:
             with bar.external_write_mode():
                 for complaint in dict.fromkeys(complaints):
                     log.error("jiqa: %s", printable(complaint))
-                sys.stdout.write(FORMATS[options.format](pair.name, list(zip(models, outcomes, strict=True))))
+                sys.stdout.write(FORMATS[options.format](pair.name, list(zip(options.model, outcomes, strict=True))))
                 sys.stdout.flush()
     return exit_status(done=done, failed=failed + files.failures + worse)
 

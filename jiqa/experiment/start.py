@@ -2,6 +2,7 @@
 
 import logging
 from fnmatch import fnmatchcase
+from pathlib import Path
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jiqa.experiment.config import Settings
 from jiqa.methods.method import Method, Variables
 from jiqa.models.architecture import NETWORKS, RANDOM_WEIGHTS, Architecture
 from jiqa.models.pretrained import load_pretrained
-from jiqa.scoring.shipped import read_any
+from jiqa.scoring.saved_model import read_model
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +38,7 @@ def read_start(settings: Settings, stages: dict[str, AnyStage]) -> Start:
     architecture = settings.network
     network = next(iter(stages.values())).method.network(architecture, jnp.float32)
     if settings.init:
-        model = read_any(settings.init)
+        model = read_model(Path(settings.init).expanduser())
         theirs, unfilled = model.description.architecture, unfilled_layers(model.variables, network, architecture.crop)
         if theirs.name != architecture.name or (theirs.crop != architecture.crop and not network.takes_any_size):
             raise InputError(

@@ -35,7 +35,7 @@ def load_pretrained(network: Network, variables: Mapping[str, Any], weights: str
     tensors = flatten_dict(dict(variables))
     unfilled = {path for path in tensors if path[1] not in HEADS}
     problems = []
-    for name, value in _read(locate(str(weights))).items():
+    for name, value in _read(_locate(str(weights))).items():
         layer, _, kind = name.rpartition(".")
         if kind in _ONLY_FOR_PRETRAINING:
             continue
@@ -76,7 +76,7 @@ def _read(path: Path) -> dict[str, np.ndarray]:
         ) from error
 
 
-def locate(weights: str) -> Path:
+def _locate(weights: str) -> Path:
     path = Path(weights).expanduser()
     if path.exists():
         return path / "model.safetensors" if path.is_dir() else path
