@@ -30,7 +30,7 @@ def looped(scores: jax.Array, quality: jax.Array, noise: jax.Array) -> jax.Array
 
 
 def looped_gradient(scores: jax.Array, quality: jax.Array, key: jax.Array) -> jax.Array:
-    return jax.grad(looped)(scores, quality, jax.random.gumbel(key, (scores.shape[1], *scores.shape)))  # type: ignore[no-any-return]
+    return jax.grad(looped)(scores, quality, jax.random.gumbel(key, (scores.shape[1], *scores.shape)))
 
 
 def _in_torch(expected: jax.Array, *arrays: Any) -> Callable[[], Any]:

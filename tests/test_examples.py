@@ -9,8 +9,12 @@ from scipy.special import softmax
 import jiqa.methods
 from examples import own_training_loop, sixth_method
 
+RESNETS = {"rrlriqa", "bspiqa"}
 
-@pytest.mark.parametrize("method", own_training_loop.METHODS)
+
+@pytest.mark.parametrize(
+    "method", [pytest.param(name, marks=[pytest.mark.slow] * (name in RESNETS)) for name in own_training_loop.METHODS]
+)
 def test_each_network_and_loss_learn_in_a_loop_of_ones_own(method):
     outputs = own_training_loop.train(method)
     scores = softmax(outputs, axis=-1) @ own_training_loop.ANCHORS if method == "pqr" else outputs[..., 0]

@@ -9,8 +9,8 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
+import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
@@ -19,7 +19,7 @@ from jiqa.cli import main
 from jiqa.data import teacher
 from jiqa.data.processes import in_a_worker
 from jiqa.engine.checkpoints import Checkpoints
-from jiqa.engine.logs import MetricsLog
+from jiqa.engine.logs import MetricsLog, read_metrics
 from jiqa.methods.rankiqa import Regression
 from tests.samples import photo
 from tests.test_loop import BRIEF
@@ -71,6 +71,20 @@ def test_a_full_disk_costs_only_the_steps_since_the_last_checkpoint(
     assert (status, message in err, "Traceback" in err) == (2, True, False), err
     assert "resuming after step 20" in jiqa_cli(*command, "--workdir", tmp_path)[2]
     assert weights(tmp_path) == weights(unbroken)
+
+
+def test_a_killed_run_ends_as_the_unbroken_one(command, unbroken, tmp_path, jiqa_cli):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(jax.device_count())}
+    with subprocess.Popen([sys.executable, "-m", "jiqa", *command, "--workdir", tmp_path], env=environment) as run:
+        while not (tmp_path / "checkpoints/finetune-0/20").exists():
+            assert run.poll() is None
+            time.sleep(0.002)
+        run.kill()
+    assert "resuming after step 20" in jiqa_cli(*command, "--workdir", tmp_path)[2]
+    for file in ("model/model.safetensors", "model/model.json", "predictions.csv"):
+        assert (tmp_path / file).read_bytes() == (unbroken / file).read_bytes()
+    killed, whole = ([(row["step"], row["loss"]) for row in read_metrics(run)] for run in (tmp_path, unbroken))
+    assert killed == whole
 
 
 def test_a_full_disk_leaves_the_old_model_whole(command, unbroken, tmp_path, jiqa_cli):
@@ -145,15 +159,16 @@ def test_a_damaged_compilation_or_a_home_that_cannot_be_written_changes_nothing(
 def test_twenty_kills_at_random_moments_end_in_the_unbroken_runs_weights(ratings, tmp_path):
     """Most of this run's time goes on saving, so that is where most kills fall."""
     options = [f"--config.data={ratings}", "--config.finetune.steps=300", "--config.finetune.checkpoint_every=1"]
+    options += ["--config.stages=rank,finetune", "--config.rank.steps=30", "--config.rank.checkpoint_every=1"]
+    options += ["--config.rank.method.held_out_blocks=2"]
 
     def start(name):
         command = [sys.executable, "-m", "jiqa", *BRIEF, *options, "--workdir", tmp_path / name]
         return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
     def saved():
-        return max(
-            (int(path.name) for path in Path(tmp_path, "killed").glob("c*/*/*") if path.name.isdigit()), default=0
-        )
+        stages = (tmp_path / "killed").glob("checkpoints/*")
+        return sum(max([0, *map(int, filter(str.isdigit, os.listdir(stage)))]) for stage in stages)
 
     rng, steps = random.Random(0), []
     for kill in range(20):

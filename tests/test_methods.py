@@ -134,6 +134,7 @@ def test_pqr_gives_its_distribution_and_spread(trained, ratings):
     assert clean["spread"] ** 2 == pytest.approx(np.cov(clean["anchors"], aweights=clean["distribution"], ddof=0))
 
 
+@pytest.mark.slow
 def test_reduced_reference_needs_no_more_training(trained, ratings, tmp_path):
     options = f"--config.init={trained('diqam')}", "--config.train.steps=0"
     assert train("diqam", ratings, tmp_path, *options, "--config.train.method.reference_components=0") == 0

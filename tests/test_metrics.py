@@ -197,3 +197,13 @@ jitted_median = jax.jit(median)
 @given(st.lists(st.sampled_from([0, 1, 2]) | st.floats(2**-20, 2**30, width=32), min_size=6, max_size=7))
 def test_the_median_is_numpys(values):
     assert float(jitted_median(np.float32(values))) == pytest.approx(np.median(values))
+
+
+@pytest.mark.parametrize("name", ["ms_ssim", "niqe", "brisque_features"])
+def test_working_through_a_large_image_in_parts_changes_nothing(name, monkeypatch):
+    pair = [photo(193, 290, number) for number in (0, 1)][: 2 if name == "ms_ssim" else 1]
+    whole = vars(metrics)[name](*pair)
+    monkeypatch.setattr("jiqa.metrics.planes._PIXELS_AT_ONCE", 25_000 if name == "niqe" else 20_000)
+    monkeypatch.setattr("jiqa.metrics.planes._jitted", jiqa.metrics.planes._jitted.__wrapped__)
+    assert "scan" in str(jax.make_jaxpr(vars(metrics)[name])(*pair))
+    np.testing.assert_allclose(vars(metrics)[name](*pair), whole, rtol=1e-3 if name == "niqe" else 1e-5, atol=1e-7)

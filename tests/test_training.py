@@ -1,11 +1,6 @@
 import csv
 import json
-import os
 import shutil
-import signal
-import subprocess
-import sys
-import time
 
 import filelock
 import jax
@@ -130,30 +125,6 @@ def test_init_and_tests_on_other_data(workdir, ratings, tmp_path, jiqa_cli):
     results = read(tmp_path / "results.json")
     assert (results["n"], results["test_on"][str(ratings)]["n"]) == (0, 40)
     assert "trained on 40 of these 40" in err
-
-
-def test_a_killed_run_ends_with_the_weights_of_an_unbroken_one(ratings, tmp_path):
-    optimised = {**os.environ, "XLA_FLAGS": ""}
-
-    def start(name):
-        options = [f"--config.data={ratings}", "--config.rank.steps=60", "--config.rank.checkpoint_every=7"]
-        command = [sys.executable, "-m", "jiqa.train", *BRIEF[1:], *options, "--workdir", tmp_path / name]
-        return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, env=optimised)
-
-    with start("killed") as killed:
-        while not (tmp_path / "killed/checkpoints/rank-0/14").exists():
-            assert killed.poll() is None, killed.stderr.read()
-            time.sleep(0.01)
-        os.kill(killed.pid, signal.SIGKILL)
-    assert not (tmp_path / "killed/checkpoints/rank-0/60").exists()
-    for name in ("killed", "unbroken"):
-        with start(name) as run:
-            err = run.communicate()[1]
-        assert (run.returncode, "rank: resuming after step" in err) == (0, name == "killed"), err
-    for file in ("model/model.safetensors", "model/model.json", "predictions.csv"):
-        assert (tmp_path / "killed" / file).read_bytes() == (tmp_path / "unbroken" / file).read_bytes()
-    losses = [[(row["step"], row["loss"]) for row in rows(tmp_path / name)] for name in ("killed", "unbroken")]
-    assert losses[0] == losses[1]
 
 
 def test_a_loss_that_is_not_finite_stops_the_run(ratings, tmp_path, jiqa_cli):

@@ -104,14 +104,17 @@ class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
     ) -> tuple[dict[str, Any], dict[str, float]]:
         from sklearn.linear_model import Ridge  # slow to import, and not needed for scoring
 
-        centre = np.mean(rated, axis=0, dtype=np.float64)
+        centre = np.asarray(np.mean(rated, axis=0, dtype=np.float64))
         spread = np.where(spread > 1e-6 * spread.max(), spread, np.inf)  # a constant feature gets no weight
-        rows = np.vstack([rated - centre, *changes]) / spread
+        rows = np.vstack([np.subtract(rated, centre), *changes]) / spread
         targets = np.concatenate([quality - quality.mean(), drops])
         weights = np.repeat([1, self.pair_weight], [len(rated), len(drops)])
         ridge = Ridge(self.penalty * len(centre), fit_intercept=False, solver="cholesky").fit(rows, targets, weights)
         kernel = ridge.coef_ / spread
-        layer = {"kernel": np.float32(kernel[:, None]), "bias": np.float32([quality.mean() - centre @ kernel])}
+        layer = {
+            "kernel": kernel[:, None].astype(np.float32),
+            "bias": np.array([quality.mean() - centre @ kernel], np.float32),
+        }
         loss = np.average((ridge.predict(rows) - targets) ** 2, weights=weights)
         return {OUTPUT_LAYER: layer}, {"loss": float(loss), "pairs": len(drops)}
 

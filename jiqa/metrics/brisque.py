@@ -20,10 +20,11 @@ def brisque_features(image: ArrayLike) -> Array:
 
 
 def _features(planes: Array) -> Array:
-    features = []
-    for plane in (whole := grey(planes), halved(whole)):
-        x, _ = normalised(plane, "constant")
-        fit = in_parts(lambda some, x=x: fit_asymmetric(jnp.stack(neighbour_products(x, some))), NEIGHBOURS, x.size)
-        of_products = jnp.stack([fit.shape, fit.mean, fit.left_rms**2, fit.right_rms**2], axis=1)
-        features += [symmetric_shape(x), jnp.mean(x**2), of_products.ravel()]
-    return jnp.hstack(features)
+    return jnp.hstack([_of_one_scale(whole := grey(planes)), _of_one_scale(halved(whole))])
+
+
+def _of_one_scale(plane: Array) -> Array:
+    x, _ = normalised(plane, "constant")
+    fit = in_parts(lambda some: fit_asymmetric(jnp.stack(neighbour_products(x, some))), NEIGHBOURS, x.size)
+    of_products = jnp.stack([fit.shape, fit.mean, fit.left_rms**2, fit.right_rms**2], axis=1)
+    return jnp.hstack([symmetric_shape(x), jnp.mean(x**2), of_products.ravel()])

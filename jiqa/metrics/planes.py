@@ -84,6 +84,19 @@ def in_parts(function: Callable[[Any], Any], items: Any, pixels_each: int) -> An
     return jax.lax.map(one, items, batch_size=count if (count := _PIXELS_AT_ONCE // pixels_each) > 1 else None)
 
 
+def mean_in_strips(local: Callable[..., Array], planes: Sequence[Array], window: int) -> Array:
+    """`local(*planes).mean()`, where each value needs a `window` of rows. Large planes go through in strips."""
+    rows, height = len(planes[0]) - window + 1, max(_PIXELS_AT_ONCE // planes[0].shape[1], 1)
+    if rows <= height:
+        return local(*planes).mean()
+
+    def row_means(top: Array) -> Array:
+        return local(*(jax.lax.dynamic_slice_in_dim(plane, top, height + window - 1) for plane in planes)).mean(axis=1)
+
+    means = jax.lax.map(row_means, jnp.minimum(jnp.arange(0, rows, height), rows - height))
+    return jnp.concatenate([means[:-1].ravel(), means[-1, -rows % height :]]).mean()  # the last strip overlaps
+
+
 def mix(planes: Array, weights: Sequence[float]) -> Array:
     """A weighted sum of red, green and blue, which for grey are all its one plane."""
     return weighted_sum(weights, list(jnp.broadcast_to(as_floats(planes), (3, *planes.shape[1:]))))

@@ -1,11 +1,12 @@
 """SSIM (Wang, Bovik, Sheikh and Simoncelli, 2004) and MS-SSIM (Wang, Simoncelli and Bovik, 2003)."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jiqa.metrics.planes import grey, per_image
+from jiqa.metrics.planes import grey, mean_in_strips, per_image
 from jiqa.metrics.similarity import scale_factor
 from jiqa.ops.filters import box_reduce, gaussian_taps, pad_planes, separable
 from jiqa.ops.guarded import power
@@ -68,21 +69,25 @@ def _ssim(image: Array, reference: Array, downsample: bool, round_grey: bool) ->
     return _map(image, reference, downsample, round_grey).mean()
 
 
-def _maps_by_scale(image: Array, reference: Array, round_grey: bool) -> list[Array]:
-    x, y, maps = grey(image, round_grey), grey(reference, round_grey), []
-    for _ in _SCALE_WEIGHTS[:-1]:
-        maps.append(_terms(x, y)[1])
-        x, y = box_reduce(x, 2, "symmetric"), box_reduce(y, 2, "symmetric")
-    return [*maps, jnp.multiply(*_terms(x, y))]
+def _by_scale(
+    image: Array, reference: Array, round_grey: bool
+) -> list[tuple[Callable[..., Array], tuple[Array, Array]]]:
+    """Each scale's term, and the planes that it is of."""
+    planes = [(grey(image, round_grey), grey(reference, round_grey))]
+    for _ in _SCALE_WEIGHTS[1:]:
+        x, y = planes[-1]
+        planes.append((box_reduce(x, 2, "symmetric"), box_reduce(y, 2, "symmetric")))
+    terms = [lambda x, y: _terms(x, y)[1]] * (len(planes) - 1) + [lambda x, y: jnp.multiply(*_terms(x, y))]
+    return list(zip(terms, planes, strict=True))
 
 
 def _ms_ssim(image: Array, reference: Array, weighted_sum: bool, round_grey: bool) -> Array:
-    means = [local.mean() for local in _maps_by_scale(image, reference, round_grey)]
+    means = [mean_in_strips(term, planes, len(_WINDOW)) for term, planes in _by_scale(image, reference, round_grey)]
     return jnp.average(jnp.array(means), weights=jnp.array(_SCALE_WEIGHTS)) if weighted_sum else _product(means)
 
 
 def _multiscale_map(image: Array, reference: Array) -> Array:
-    whole = (pad_planes(local, (5, 5), (5, 5), "edge") for local in _maps_by_scale(image, reference, True))
+    whole = (pad_planes(term(*planes), (5, 5), (5, 5), "edge") for term, planes in _by_scale(image, reference, True))
     return _product([resize(local, (image.shape[1], image.shape[2]), "bilinear") for local in whole])
 
 
