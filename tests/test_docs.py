@@ -56,11 +56,11 @@ def test_training_commands_and_ablations_name_real_presets_and_keys(page, monkey
         page.read_text().replace("\\\n", " "),
         {"bspiqa": "bspiqa:isiqa"}.get(page.stem, f"{page.stem}:live"),
     )
-    commands = re.findall(r"jiqa[ .]train --config (\w\S*)([^`#\n]*)", text)
+    commands = re.findall(r"jiqa[ .]train --config (\w[^\s`]*)([^`#\n]*)", text)
     commands += [(default, row) for row in re.findall(r"^\| [^|]* \| `(--config\.[^`]*)`", text, re.MULTILINE)]
     for config, options in commands:
         overrides = dict(re.findall(r"--config\.(\S+?)=(\S*)", options.replace("HEIGHT,WIDTH", "64,64")))
-        assert load_config(config.rstrip("`"), overrides).settings.stages
+        assert load_config(config, overrides).settings.stages
 
 
 @each_page
