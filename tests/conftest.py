@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -14,11 +15,13 @@ os.environ["TFDS_DATA_DIR"] = str(Path(os.environ["JIQA_TEST_HOME"], "tfds"))
 os.environ["JAX_PLATFORMS"] = "cpu"
 # On small arrays, compiling takes most of the time.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # idle threads of BLAS and PyTorch spin on the other worker's core
 
 import hypothesis
 import jax
 import jaxtyping
 
+gc.set_threshold(50_000)  # tracing makes many objects, and each full collection walks all that JAX has cached
 jaxtyping.install_import_hook(["jiqa.ops.convolution", "jiqa.ops.pooling", "jiqa.losses"], "beartype.beartype")
 jax.config.update("jax_num_cpu_devices", int(os.environ.get("JAX_NUM_CPU_DEVICES", 4)))
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -122,7 +122,9 @@ def test_real_score_files_give_the_published_facts(name, real_data, tmp_path):
         assert (min(blur), max(blur)) == (0.419238, 14.999972)
 
 
-@pytest.mark.parametrize(("name", "count"), [("waterloo", 4744), ("places365", 36500)])
+@pytest.mark.parametrize(
+    ("name", "count"), [("waterloo", 4744), pytest.param("places365", 36500, marks=pytest.mark.slow)]
+)
 def test_sources_have_no_scores(name, count, tmp_path):
     dataset = open_database(name, write_files(tmp_path, {"all.zip": zipped(vars(databases)[name](None))}) / "all.zip")
     assert (len(dataset.examples), dataset.higher_is_better) == (count, None)

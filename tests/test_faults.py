@@ -73,6 +73,18 @@ def test_a_full_disk_costs_only_the_steps_since_the_last_checkpoint(
     assert weights(tmp_path) == weights(unbroken)
 
 
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_saves_the_step_at_hand(number, command, unbroken, tmp_path, monkeypatch, jiqa_cli):
+    handler = signal.getsignal(number)
+    with monkeypatch.context() as patched:
+        calls = iter([lambda: signal.raise_signal(number), lambda: None])
+        patched.setattr(Regression, "trouble", lambda *_: next(calls)() or "")
+        status, _, err = jiqa_cli(*command, "--workdir", tmp_path)
+    assert (status, "saved step 2" in err, signal.getsignal(number)) == (128 + number, True, handler)
+    assert "resuming after step 2" in jiqa_cli(*command, "--workdir", tmp_path)[2]
+    assert weights(tmp_path) == weights(unbroken)
+
+
 def test_a_killed_run_ends_as_the_unbroken_one(command, unbroken, tmp_path, jiqa_cli):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(jax.device_count())}
     with subprocess.Popen([sys.executable, "-m", "jiqa", *command, "--workdir", tmp_path], env=environment) as run:

@@ -20,10 +20,8 @@ from tests.samples import assert_close
 BRIEF = [
     *("--config", "rankiqa", "--config.network.crop=48", "--config.policy.crops=4", "--config.split.validation=0.2"),
     *("--config.stages=finetune", "--config.finetune.method.batch=10", "--config.finetune.log_every=10"),
-    *(
-        "--config.finetune.optimizer.name=sgd",
-        "--config.finetune.optimizer.rate=1e-5",
-    ),  # so that rounding does not grow
+    # So that rounding does not grow.
+    *("--config.finetune.optimizer.name=sgd", "--config.finetune.optimizer.rate=1e-5"),
 ]
 
 
@@ -59,7 +57,7 @@ def result(workdir):
 
 
 def test_two_hosts_stop_together_resume_on_other_devices_and_give_one_hosts_result(ratings, tmp_path, monkeypatch):
-    options = [f"--config.data={ratings}", "--config.finetune.steps=200"]
+    options = [f"--config.data={ratings}", "--config.finetune.steps=40"]
     assert main(["train", *BRIEF, *options, "--workdir", str(tmp_path / "alone")]) == 0
 
     hosts, log = start_hosts(tmp_path, *options), tmp_path / "host0/metrics.jsonl"

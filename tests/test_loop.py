@@ -1,8 +1,7 @@
-"""What keeps a device busy, and what a run does when it is asked to stop."""
+"""What keeps a device busy."""
 
 import json
 import logging
-import signal
 import time
 
 import jax
@@ -11,7 +10,6 @@ import pytest
 from jiqa.engine import loop
 from jiqa.engine.devices import device_mesh
 from jiqa.engine.feed import Feed
-from jiqa.methods.rankiqa import Regression
 
 BRIEF = [
     *("train", "--config", "rankiqa", "--config.network.crop=48", "--config.policy.crops=4"),
@@ -82,17 +80,3 @@ def test_the_profile_flag_records_a_trace(train, tmp_path):
     assert (status, "A profile of steps 11 to 15" in err) == (0, True)
     [trace] = (tmp_path / "tensorboard/finetune-0").rglob("*.xplane.pb")
     assert b"step_num" in trace.read_bytes()
-
-
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_a_signal_saves_the_step_at_hand(number, train, tmp_path, monkeypatch):
-    handler = signal.getsignal(number)
-    with monkeypatch.context() as patched:
-        calls = iter([lambda: signal.raise_signal(number), lambda: None])
-        patched.setattr(Regression, "trouble", lambda *_: next(calls)() or "")
-        status, _, err = train(tmp_path / "stopped")
-    assert (status, "saved step 2" in err, signal.getsignal(number)) == (128 + number, True, handler)
-    assert "resuming after step 2" in train(tmp_path / "stopped")[2]
-    assert train(tmp_path / "unbroken")[0] == 0
-    first, second = ((tmp_path / run / "model/model.safetensors").read_bytes() for run in ("stopped", "unbroken"))
-    assert first == second
