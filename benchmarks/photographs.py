@@ -19,3 +19,10 @@ def write_photographs(folder: Path, sizes: Sequence[tuple[int, int]], suffix: st
         mirrored = np.pad(originals[number % 6], ((0, number + height), (0, width), (0, 0)), "symmetric")
         Image.fromarray(mirrored[number : number + height, :width]).save(file, quality=90, compress_level=1)
     return files
+
+
+def linked(files: Sequence[Path], folder: Path) -> Path:
+    folder.mkdir()
+    for number, file in enumerate(files):
+        (folder / f"{number:05}{file.suffix}").symlink_to(file.resolve())
+    return folder

@@ -17,7 +17,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.photographs import write_photographs
+from benchmarks.photographs import linked, write_photographs
 from benchmarks.timing import Options, Row, compare, timed
 from jiqa.data.dataset import LabelScale, TrainingData
 from jiqa.data.images import find_images, load_image
@@ -70,13 +70,6 @@ def _ours(name: str, folder: Path, scratch: Path, *, cold: bool = False) -> list
     return _scores(["jiqa", "score", folder, "--format", "jsonl", "--model", *model], None if cold else scratch)
 
 
-def _linked(files: Sequence[Path], folder: Path) -> Path:
-    folder.mkdir()
-    for number, file in enumerate(files):
-        (folder / f"{number:05}{file.suffix}").symlink_to(file.resolve())
-    return folder
-
-
 def _beside_peers(name: str, scratch: Path, rounds: int) -> Iterator[Row]:
     def theirs(peer: str, folder: str) -> list[float]:
         return _scores(["benchmarks.peer_scoring", peer, name, scratch / folder, scratch / "wadiqam/peer"], scratch)
@@ -112,7 +105,7 @@ def run(cases: Sequence[str], options: Options) -> Iterator[Row]:
             files = list(find_images(Path(options.images)))[:_COUNT]
         else:
             files = write_photographs(scratch / "made", [(_SIDE, _SIDE)] * _COUNT, ".jpg")
-        _linked(files, scratch / "all"), _linked(files[:3], scratch / "few")
+        linked(files, scratch / "all"), linked(files[:3], scratch / "few")
         if importlib.util.find_spec("torch"):
             _write_wadiqam(scratch / "wadiqam")
         else:

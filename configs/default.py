@@ -1,4 +1,4 @@
-"""The recipe to try first on any ratings: a last layer on frozen DINOv2. See docs/default.md."""
+"""The recipe of the `default` model, for any ratings. See docs/models.md."""
 
 from ml_collections import ConfigDict
 
@@ -8,8 +8,13 @@ BACKBONE = "facebook/dinov2-small@ed25f3a31f01632728cabb09d1542f84ab7b0056"
 def own_ratings() -> ConfigDict:
     return ConfigDict(
         {
+            "about": (
+                "Without --config.data, this is a demonstration on photographs that come with scikit-image, labelled "
+                "by VSI and not by people. The shipped model's recipe is:\n"
+                "  jiqa train --config default:v1 --config.data=clive:PATH"
+            ),
             "seed": 0,
-            "data": "",
+            "data": "skimage_vsi",
             "repeats": 1,
             "init": "",
             "budget": 1.0,
@@ -23,11 +28,18 @@ def own_ratings() -> ConfigDict:
 def clive() -> ConfigDict:
     """PQR's protocol: 10 splits of 930 and 232 images."""
     config = own_ratings()
-    config.update(data="clive", protocol="pqr", repeats=10)
+    config.update(about="", data="clive", protocol="pqr", repeats=10)
     return config
 
 
-PRESETS = {"clive": clive}
+def v1() -> ConfigDict:
+    """What `default-v1` is. Its test images were set aside before any setting was chosen."""
+    config = clive()
+    config.update(seed=7, repeats=1)
+    return config
+
+
+PRESETS = {"clive": clive, "v1": v1}
 
 
 def get_config(preset: str = "") -> ConfigDict:

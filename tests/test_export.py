@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import onnxruntime
 import pytest
+import skimage.data
 
 import jiqa
 from jiqa.data.dataset import LabelScale, TrainingData
@@ -66,6 +67,16 @@ def test_onnx_runtime_gives_our_scores_at_any_batch_and_size(method, name, crop,
         return
     with pytest.raises(Exception, match=f"must_be_at_least_{crop}x{crop}"):
         run(1, crop - 1, 90)
+
+
+@pytest.mark.parametrize("name", ["fast", pytest.param("default", marks=slow)])
+def test_onnx_runtime_gives_a_shipped_models_scores(name, tmp_path, jiqa_cli):
+    assert jiqa_cli("export", "--model", name, "--out", tmp_path / "model.onnx")[0] == 0
+    session, scorer = onnxruntime.InferenceSession(tmp_path / "model.onnx"), jiqa.load(name)
+    wide = np.tile(skimage.data.astronaut(), (1, 2, 1))
+    for count, height, width in ((1, 200, 230), (3, 500, 600)):
+        images = np.stack([wide[4 * n : 4 * n + height, 90 * n : 90 * n + width] for n in range(count)])
+        np.testing.assert_allclose(session.run(None, {"images": images})[0], scorer(images), rtol=0, atol=0.01)
 
 
 def test_a_size_fixes_the_input(model, tmp_path, jiqa_cli):

@@ -1,6 +1,8 @@
 """The `jiqa` command. Each subcommand imports its work only when it runs, so that --help answers at once."""
 
 import argparse
+import atexit
+import gc
 import io
 import logging
 import os
@@ -40,6 +42,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     elif options_left:
         parser.error(f"unrecognized arguments: {' '.join(options_left)}")
 
+    gc.set_threshold(50_000)  # importing and tracing make many objects that last, and each collection walks them
+    atexit.register(gc.freeze)  # as would those at exit
     if isinstance(sys.stdout, io.TextIOWrapper):  # a file name must not fail on a narrow locale
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -71,7 +75,8 @@ class _Printable(logging.Formatter):
 
 @contextmanager
 def _logging_to_stderr() -> Iterator[None]:
-    for library in ("absl", "matplotlib"):  # on their own workings; Orbax, grain and TFDS log through the first
+    # These report on their own workings. Orbax, grain and TFDS log through the first.
+    for library in ("absl", "matplotlib", "jax2onnx", "onnx_ir"):
         logging.getLogger(library).setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module=r"PIL\.")  # the loader reports what matters
     handler, loggers = logging.StreamHandler(), [logging.getLogger(name) for name in ("jiqa", "tfds_builders")]

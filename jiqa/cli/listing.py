@@ -1,4 +1,4 @@
-"""List the metrics, configs and databases that have a name."""
+"""List the models, metrics, configs and databases that have a name."""
 
 import argparse
 import textwrap
@@ -11,9 +11,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     from jiqa.data.naming import DATABASES
     from jiqa.experiment.shipped import shipped_configs, shipped_presets
-    from jiqa.scoring.catalogue import METRICS, describe_scale
+    from jiqa.scoring.catalogue import METRICS, SHIPPED, describe_scale
 
     print("Scorers, for --model")
+    for name, model in SHIPPED.items():
+        print(f"  {model.alias:9}{describe_scale((0, 100), True):42}{name}: {model.about}")
     for name, entry in METRICS.items():
         scale = describe_scale(entry.score_range, entry.higher_is_better)
         print(f"  {name:9}{scale:29}{'needs --ref' * entry.needs_reference:13}{entry.about}")

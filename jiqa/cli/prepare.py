@@ -17,7 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     from jiqa.data.databases import prepare
 
-    builder = prepare(options.name, options.path)
+    name, _, path = options.name.partition(":")  # as the other commands spell it
+    builder = prepare(name, options.path or path)
     counts = " and ".join(f"{split.num_examples:,} {name}" for name, split in sorted(builder.info.splits.items()))
-    print(f"{options.name}: {counts} in {builder.data_dir}\nTerms: {builder.TERMS}")
+    print(f"{name}: {counts} in {builder.data_dir}\nTerms: {builder.TERMS}")
     return 0

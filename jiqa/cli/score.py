@@ -27,9 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--model",
         action="append",
-        required=True,
         metavar="M",
-        help="a name from `jiqa list`, or a model or work directory; may be repeated",
+        help="a name from `jiqa list`, or a model or work directory; may be repeated (default: default)",
     )
     parser.add_argument(
         "--ref", type=Path, metavar="FILE_OR_FOLDER", help="one original, or a folder of them under the same names"
@@ -48,12 +47,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     from jiqa.data.references import References
     from jiqa.engine.process import tune_process
-    from jiqa.scoring.inputs import read_pairs
+    from jiqa.scoring.inputs import map_pairs
     from jiqa.scoring.loading import load
     from jiqa.scoring.scorer import outcome_of
 
     tune_process()
-    scorers = [load(model) for model in options.model]
+    models = options.model or ["default"]
+    scorers = [load(model) for model in models]
     thresholds = _thresholds(options.threshold, scorers)
     if (comparing := [scorer.name for scorer in scorers if scorer.needs_reference]) and not options.ref:
         raise InputError(f"{comparing[0]} compares images with their originals. Name those with --ref.")
@@ -68,11 +68,13 @@ def run(options: argparse.Namespace) -> int:
     _print_heading(options.format, scorers)
 
     to_read, to_report = tee(files)
-    pairs = read_pairs((found.file, references and references.of(found.file, found.relative)) for found in to_read)
+    scored = map_pairs(  # one image's serial steps overlap another's
+        lambda pair: (pair, [outcome_of(scorer, pair) for scorer in scorers]),
+        ((found.file, references and references.of(found.file, found.relative)) for found in to_read),
+    )
     done = failed = worse = 0
-    with progress_bar(pairs, files.count) as bar:
-        for pair, found in zip(bar, to_report, strict=True):
-            outcomes = [outcome_of(scorer, pair) for scorer in scorers]
+    with progress_bar(scored, files.count) as bar:
+        for (pair, outcomes), found in zip(bar, to_report, strict=True):
             complaints = []
             for scorer, threshold, outcome in zip(scorers, thresholds, outcomes, strict=True):
                 if isinstance(outcome, InputError):
@@ -88,7 +90,7 @@ def run(options: argparse.Namespace) -> int:
             with bar.external_write_mode():
                 for complaint in dict.fromkeys(complaints):
                     log.error("jiqa: %s", printable(complaint))
-                sys.stdout.write(FORMATS[options.format](pair.name, list(zip(options.model, outcomes, strict=True))))
+                sys.stdout.write(FORMATS[options.format](pair.name, list(zip(models, outcomes, strict=True))))
                 sys.stdout.flush()
     return exit_status(done=done, failed=failed + files.failures + worse)
 

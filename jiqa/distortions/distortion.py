@@ -11,9 +11,7 @@ from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.fft
 import numpy as np
-import scipy.fft
 
 Pixels: TypeAlias = Any  # float32 [height, width, 3] in 0-255, of NumPy or of JAX
 Randomness: TypeAlias = np.random.Generator | jax.Array
@@ -79,6 +77,9 @@ def array_module(pixels: Pixels) -> Any:
 
 
 def fft_module(pixels: Pixels) -> Any:
+    import jax.scipy.fft  # slow to import, and not needed for scoring
+    import scipy.fft
+
     return scipy.fft if isinstance(pixels, np.ndarray) else jax.scipy.fft
 
 

@@ -1,15 +1,13 @@
 """One stage of training, as a config states it."""
 
 import math
-from typing import Generic, Literal, TypeAlias, TypeVar
+from typing import Generic, Literal, TypeAlias
 
 from msgspec.structs import replace
 
 from jiqa.engine.optimizer import Optimizer
-from jiqa.methods.method import FittedMethod, Method
+from jiqa.methods.method import AnyMethod, FittedMethod, Method
 from jiqa.records import Count, Natural, NonNegative, Record
-
-AnyMethod = TypeVar("AnyMethod", bound=Method, covariant=True)
 
 
 class Stage(Record, Generic[AnyMethod], frozen=True):

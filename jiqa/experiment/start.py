@@ -2,7 +2,6 @@
 
 import logging
 from fnmatch import fnmatchcase
-from pathlib import Path
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jiqa.experiment.config import Settings
 from jiqa.methods.method import Method, Variables
 from jiqa.models.architecture import NETWORKS, RANDOM_WEIGHTS, Architecture
 from jiqa.models.pretrained import load_pretrained
-from jiqa.scoring.saved_model import read_model
+from jiqa.scoring.shipped import read_any
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +37,7 @@ def read_start(settings: Settings, stages: dict[str, AnyStage]) -> Start:
     architecture = settings.network
     network = next(iter(stages.values())).method.network(architecture, jnp.float32)
     if settings.init:
-        model = read_model(Path(settings.init).expanduser())
+        model = read_any(settings.init)
         theirs, unfilled = model.description.architecture, unfilled_layers(model.variables, network, architecture.crop)
         if theirs.name != architecture.name or (theirs.crop != architecture.crop and not network.takes_any_size):
             raise InputError(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar, Literal, Self, TypeAlias
+from typing import Any, ClassVar, Literal, Self, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -126,6 +126,9 @@ class Method(Record, frozen=True, tag_field="name"):
     def score_scale(self, predict: Predict, material: Material) -> LabelScale | None:
         """The values of `score` that a saved model reports as 0 and 100; None for a distance that is left as it is."""
         return LabelScale(0.0, 1.0)
+
+
+AnyMethod = TypeVar("AnyMethod", bound=Method, covariant=True)
 
 
 class FittedMethod(Method, frozen=True):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import DTypeLike
+from jaxtyping import Array
 from tqdm import tqdm
 
 from jiqa.data.dataset import Dataset
@@ -15,17 +16,15 @@ from jiqa.data.threads import map_ahead
 from jiqa.distortions import RECIPES
 from jiqa.distortions.recipes import check_recipe
 from jiqa.errors import InputError
+from jiqa.methods.damage import above_zero, best_rated, damaged, severity
 from jiqa.methods.material import Features, Material
 from jiqa.methods.method import FittedMethod
-from jiqa.metrics import gmsd
 from jiqa.models import Network
 from jiqa.models.architecture import Architecture
 from jiqa.models.network import OUTPUT_LAYER
 from jiqa.records import Count, Fraction, Natural, Positive, Share
 
 _MOST_IMAGES, _MOST_DISTORTED_IMAGES = 20_000, 400  # the solve grows with the square of the rows
-_CODEC_GRID = 16
-_WORST_GMSD = 0.3  # about that of the severest levels, which leave no quality
 
 
 class Damage(NamedTuple):
@@ -43,7 +42,7 @@ class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
     recipe: str = "waterloo_fine"
     best_share: Fraction = 0.2  # of the training images, which are distorted
     pairs: Natural = 10  # from each of those
-    pair_weight: Positive = 0.2  # beside a rating's 1
+    pair_weight: Positive = 0.05  # beside a rating's 1
 
     def __post_init__(self) -> None:
         check_recipe(self.recipe)
@@ -56,6 +55,9 @@ class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
     def policy(self, configured: CropPolicy) -> CropPolicy:
         return CropPolicy(self.tiles, "tiles", overview=self.overview)
 
+    def score(self, outputs: Array) -> Array:
+        return above_zero(outputs[..., 0])
+
     def check(self, training: Dataset) -> None:
         if len(training.examples) > _MOST_IMAGES:
             raise InputError(
@@ -67,8 +69,7 @@ class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
         """Least squares on two kinds of row. An image's pooled features give its quality y, and the change in a tile's
         features under a distortion gives -y * severity."""
         quality, policy = material.quality(material.train), self.policy(CropPolicy())
-        count = min(round(self.best_share * len(quality)), _MOST_DISTORTED_IMAGES) if self.pairs else 0
-        best = set(np.argsort(-quality, kind="stable")[:count].tolist())
+        best = set(best_rated(quality, self.best_share)[:_MOST_DISTORTED_IMAGES])
 
         def prepare(number: int) -> tuple[list[np.ndarray], list[tuple[np.ndarray, Damage]]]:
             views = policy.views(load_image(material.train[number].image), material.crops.side)
@@ -93,10 +94,8 @@ class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
         cases = []
         for kind in np.resize(rng.permutation(len(distortions)), self.pairs).tolist():
             tile, level = int(rng.integers(len(tiles))), 1 + int(rng.integers(len(distortions[kind].strengths)))
-            top, left = rng.integers(_CODEC_GRID, size=2)  # a crop meets a codec's blocks at any offset
-            shifted = np.pad(tiles[tile], ((top, 0), (left, 0), (0, 0)), "symmetric")
-            crop = distortions[kind](shifted, rng, level)[top:, left:]
-            cases.append((crop, Damage(tile, (kind, level), float(gmsd(crop, tiles[tile])))))
+            crop, gmsd = damaged(tiles[tile], distortions[kind], level, rng)
+            cases.append((crop, Damage(tile, (kind, level), gmsd)))
         return cases
 
     def _solve(
@@ -120,9 +119,8 @@ class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
 
 
 def _severity(damages: Sequence[Damage]) -> np.ndarray:
-    """Halfway from each tile's own GMSD to the mean at its level, which rises with the level whatever the content."""
     means = {level: np.mean([d.gmsd for d in damages if d.level == level]) for level in {d.level for d in damages}}
-    return np.array([(damage.gmsd + means[damage.level]) / 2 / _WORST_GMSD for damage in damages])
+    return np.array([severity(damage.gmsd, means[damage.level]) for damage in damages])
 
 
 METHODS = (Probe,)

@@ -1,13 +1,13 @@
 """The statistics behind NIQE and BRISQUE: normalised luminance, and generalised Gaussians fitted to it."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
-from scipy.special import gamma
 
 from jiqa.ops.filters import Border, gaussian_taps, pad_planes, shifts, weighted_sum
 from jiqa.ops.guarded import ratio, root
@@ -17,9 +17,10 @@ from jiqa.ops.resizing import resize
 NEIGHBOURS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
 _WINDOW = gaussian_taps(7, 7 / 6)
 _SHAPES = np.arange(200, 10_001) / 1000
-_MOMENT_RATIOS = gamma(2 / _SHAPES) ** 2 / (gamma(1 / _SHAPES) * gamma(3 / _SHAPES))  # rises with the shape
-_WIDTH_PER_RMS = np.sqrt(gamma(1 / _SHAPES) / gamma(3 / _SHAPES))
-_MEAN_PER_WIDTH = gamma(2 / _SHAPES) / gamma(1 / _SHAPES)
+_GAMMA_1, _GAMMA_2, _GAMMA_3 = np.vectorize(math.gamma)(np.array([[1], [2], [3]]) / _SHAPES)
+_MOMENT_RATIOS = _GAMMA_2**2 / (_GAMMA_1 * _GAMMA_3)  # rises with the shape
+_WIDTH_PER_RMS = np.sqrt(_GAMMA_1 / _GAMMA_3)
+_MEAN_PER_WIDTH = _GAMMA_2 / _GAMMA_1
 
 
 def halved(plane: Array) -> Array:

@@ -6,6 +6,7 @@ from jiqa.models.network import Network
 from jiqa.models.plain import SCNN, VGG16, AlexNet, Shallow
 from jiqa.models.pretrained import load_pretrained
 from jiqa.models.resnet import BSPIQA, ResNet18, ResNet50
+from jiqa.models.two_scale import TwoScale
 
 __all__ = [
     "BSPIQA",
@@ -18,6 +19,7 @@ __all__ = [
     "ResNet18",
     "ResNet50",
     "Shallow",
+    "TwoScale",
     "WaDIQaM",
     "load_pretrained",
 ]

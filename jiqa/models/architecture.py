@@ -12,6 +12,7 @@ from jiqa.models.diqam import DIQaM
 from jiqa.models.network import IMAGENET_MEAN, IMAGENET_STD, Network
 from jiqa.models.plain import SCNN, VGG16, AlexNet, Shallow
 from jiqa.models.resnet import ResNet18, ResNet50
+from jiqa.models.two_scale import TwoScale
 from jiqa.records import Count, Positive, Record
 
 NETWORKS: dict[str, type[Network]] = {
@@ -23,6 +24,7 @@ NETWORKS: dict[str, type[Network]] = {
     "resnet18": ResNet18,
     "resnet50": ResNet50,
     "dinov2_small": DINOv2Small,
+    "two_scale": TwoScale,
     "brisque": Brisque,
     "niqe": Niqe,
 }

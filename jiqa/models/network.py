@@ -15,6 +15,7 @@ IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)
 EIGHT_BIT_STEP = (1 / 255, 1 / 255, 1 / 255)  # as `std`, it gives the network values on the scale of 0-255
 OUTPUT_LAYER, RANK_LAYER = HEADS = ("dense_out", "dense_rank")
+LEFT_OUT = ("left out",)  # the place of a checkpoint's layer that a network does without
 
 
 class Network(nn.Module):
@@ -40,6 +41,7 @@ class Network(nn.Module):
     smallest_side: ClassVar[int] = 1
     takes_any_size: ClassVar[bool] = True  # from the smallest side up, with the same weights
     is_fitted: ClassVar[bool] = False  # in one go, and not trained in steps
+    own_layers: ClassVar[tuple[str, ...]] = HEADS  # that a checkpoint need not fill
 
     @property
     def needs_reference(self) -> bool:

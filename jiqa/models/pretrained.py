@@ -11,7 +11,7 @@ import safetensors.numpy
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from jiqa.errors import InputError, listing
-from jiqa.models.network import HEADS, OUTPUT_LAYER, Network
+from jiqa.models.network import LEFT_OUT, OUTPUT_LAYER, Network
 
 _TIMM_VGG_NAMES = {"pre_logits.fc1": "classifier.0", "pre_logits.fc2": "classifier.3", "head.fc": "classifier.6"}
 _ONLY_FOR_PRETRAINING = {"num_batches_tracked", "mask_token"}
@@ -28,18 +28,18 @@ def load_pretrained(network: Network, variables: Mapping[str, Any], weights: str
 
     `weights` is a `.safetensors` file, or a hub name such as `timm/resnet18.a1_in1k`, optionally with `@REVISION`.
     Every tensor on either side must find its partner, except that a rank head keeps its values, and so does the output
-    layer when its width differs.
+    layer when its width differs. `TwoScale` takes only the layers that it shares with ResNet-18.
     """
     if not network.checkpoint_names():
         raise InputError(f"{weights}: {type(network).__name__} has no pretrained form. Set its weights to 'random'.")
     tensors = flatten_dict(dict(variables))
-    unfilled = {path for path in tensors if path[1] not in HEADS}
+    unfilled = {path for path in tensors if path[1] not in network.own_layers}
     problems = []
-    for name, value in _read(_locate(str(weights))).items():
+    for name, value in _read(locate(str(weights))).items():
         layer, _, kind = name.rpartition(".")
-        if kind in _ONLY_FOR_PRETRAINING:
-            continue
         place = network.checkpoint_names().get(_TIMM_VGG_NAMES.get(layer, layer), ())
+        if kind in _ONLY_FOR_PRETRAINING or place == LEFT_OUT:
+            continue
         candidates = [(collection, *place, leaf) for collection, leaf in _TENSORS.get(kind, [("params", kind)])]
         path = next((path for path in candidates if path in tensors), None)
         if path is None:
@@ -76,7 +76,7 @@ def _read(path: Path) -> dict[str, np.ndarray]:
         ) from error
 
 
-def _locate(weights: str) -> Path:
+def locate(weights: str) -> Path:
     path = Path(weights).expanduser()
     if path.exists():
         return path / "model.safetensors" if path.is_dir() else path

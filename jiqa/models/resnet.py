@@ -17,7 +17,11 @@ def _normalised_conv(x: Array, width: int, side: int, stride: int, suffix: str, 
     return BatchNorm(name=f"bn{suffix}")(x, training)
 
 
-class _Block(nn.Module):
+def stem(x: Array, training: Training | None) -> Array:
+    return nn.relu(max_pool(_normalised_conv(x, 64, 7, 2, "1", training), 3, stride=2, padding=1))
+
+
+class Block(nn.Module):
     width: int
     stride: int
     bottleneck: bool
@@ -44,11 +48,11 @@ class _ResNet(Network):
 
     def features(self, x: Array, training: Training | None) -> Array:
         training = None if self.frozen_batch_norm else training
-        x = nn.relu(max_pool(_normalised_conv(x, 64, 7, 2, "1", training), 3, stride=2, padding=1))
+        x = stem(x, training)
         for stage, depth in enumerate(self.depths):
             for block in range(depth):
                 stride = 2 if stage > 0 and block == 0 else 1
-                x = _Block(64 << stage, stride, self.bottleneck, name=f"layer{stage + 1}_{block}")(x, training)
+                x = Block(64 << stage, stride, self.bottleneck, name=f"layer{stage + 1}_{block}")(x, training)
         return x.mean(axis=(1, 2), dtype=jnp.float32)
 
     @classmethod

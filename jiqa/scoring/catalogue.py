@@ -11,6 +11,20 @@ class Entry(NamedTuple):
     needs_reference: bool = True
 
 
+class Shipped(NamedTuple):
+    about: str
+    alias: str
+    backbone_sha256: str = ""  # of the hub's file, where the package holds only the last layer
+
+
+SHIPPED = {
+    "default-v1": Shipped(
+        "the most accurate; downloads 88 MB once",
+        "default",
+        "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1",
+    ),
+    "fast-v1": Shipped("small and quick; needs no download", "fast"),
+}
 METRICS = {
     "psnr": Entry("peak signal-to-noise ratio, in dB", (0.0, math.inf)),
     "ssim": Entry("structural similarity", (-1.0, 1.0)),
@@ -20,6 +34,12 @@ METRICS = {
     "vsi": Entry("visual saliency-induced index", (0.0, 1.0)),
     "niqe": Entry("distance from natural photographs", (0.0, math.inf), higher_is_better=False, needs_reference=False),
 }
+
+
+def shipped_name(model: object) -> str | None:
+    """The full name of a shipped model, from that or its alias. A `Path` names none."""
+    spelling = model.lower() if isinstance(model, str) else ""
+    return next((name for name, entry in SHIPPED.items() if spelling in {name, entry.alias}), None)
 
 
 def describe_scale(score_range: tuple[float, float], higher_is_better: bool) -> str:

@@ -1,7 +1,7 @@
 """What callers hand to a scorer, as checked arrays."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from jiqa.data.images import bulk, from_pillow, load_image
-from jiqa.data.threads import map_ahead
+from jiqa.data.threads import Result, map_ahead
 from jiqa.errors import InputError
 
 _OVERSHOOT = 0.2  # filters and generators leave floats a little outside 0-1
@@ -23,9 +23,11 @@ class Pair(NamedTuple):
     reference: np.ndarray | InputError | None
 
 
-def read_pairs(images: Iterable[tuple[Any, Any]]) -> Iterator[Pair]:
-    """Each (image, reference), decoded ahead on other threads."""
-    return map_ahead(lambda two: read_pair(*two), images, lambda two: bulk(two[0]) * (1 + (two[1] is not None)))
+def map_pairs(function: Callable[[Pair], Result], images: Iterable[tuple[Any, Any]]) -> Iterator[Result]:
+    """`function` of each (image, reference), decoded and worked out ahead on other threads."""
+    return map_ahead(
+        lambda two: function(read_pair(*two)), images, lambda two: bulk(two[0]) * (1 + (two[1] is not None))
+    )
 
 
 def read_pair(image: Any, reference: Any) -> Pair:

@@ -4,28 +4,28 @@ import os
 from pathlib import Path
 
 from jiqa.errors import InputError, choices
-from jiqa.scoring.catalogue import METRICS
+from jiqa.scoring.catalogue import METRICS, SHIPPED, shipped_name
 from jiqa.scoring.classical import MetricScorer, niqe_from_matlab
 from jiqa.scoring.scorer import Scorer
 
 
-def load(model: str | os.PathLike[str]) -> Scorer:
-    """The scorer of a metric (`ssim`, `niqe:FILE.mat`, ...), a model directory or a work directory.
+def load(model: str | os.PathLike[str] = "default") -> Scorer:
+    """The scorer of a shipped model, a metric (`ssim`, `niqe:FILE.mat`, ...), a model directory or a work directory.
 
-    A metric's name comes first: write `./ssim`, or pass a `Path`, for a directory of that name.
+    A built-in name comes first: write `./ssim`, or pass a `Path`, for a directory of that name.
     """
-    path = Path(model).expanduser()
     if isinstance(model, str):
         if model.lower() in METRICS:
             return MetricScorer(model.lower())
         if model.startswith("niqe:"):
             return niqe_from_matlab(Path(model.removeprefix("niqe:")).expanduser())
-        if model in {"brisque", "default"} and not path.exists():
-            raise InputError(f"{model} must be trained first: jiqa train --config {model} --config.data=ratings.csv")
-        if len(path.parts) == 1 and not path.exists():
-            raise InputError(f"'{model}' is neither a model directory nor a metric. {choices(model, METRICS)}")
+        if len(Path(model).parts) == 1 and not (shipped_name(model) or Path(model).expanduser().exists()):
+            if model == "brisque":
+                raise InputError("BRISQUE must be trained first: jiqa train --config brisque --config.data=ratings.csv")
+            known = [*(entry.alias for entry in SHIPPED.values()), *METRICS]
+            raise InputError(f"'{model}' is neither a model directory nor a metric. {choices(model, known)}")
 
     from jiqa.scoring.learned import LearnedScorer  # the metrics need not wait for Flax
-    from jiqa.scoring.saved_model import read_model
+    from jiqa.scoring.shipped import read_any
 
-    return LearnedScorer(os.fspath(model), read_model(path))
+    return LearnedScorer(os.fspath(model), read_any(model))

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic
@@ -14,12 +15,12 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from jiqa.data.dataset import LabelScale, TrainingData
 from jiqa.data.policy import CropPolicy
-from jiqa.engine.stage import AnyMethod
 from jiqa.engine.weights import fits
 from jiqa.errors import InputError
 from jiqa.files import write_json, write_whole
 from jiqa.methods import all_methods
-from jiqa.methods.method import Method, Variables
+from jiqa.methods.method import AnyMethod, Method, Variables
+from jiqa.models import Network
 from jiqa.models.architecture import Architecture
 from jiqa.records import Record
 
@@ -49,8 +50,10 @@ def save_model(model: SavedModel, folder: Path) -> None:
     write_json(folder / _DESCRIPTION, header | msgspec.to_builtins(model.description))
 
 
-def read_model(path: Path) -> SavedModel:
-    """Read a model directory, or the model of a work directory."""
+def read_model(
+    path: Path, complete: Callable[[Variables, Network, Architecture], Variables] | None = None
+) -> SavedModel:
+    """Read a model directory, or the model of a work directory. `complete` undoes a shipped model's packing."""
     folder = _model_folder(path)
     try:
         fields = json.loads((folder / _DESCRIPTION).read_bytes())
@@ -74,6 +77,8 @@ def read_model(path: Path) -> SavedModel:
         raise InputError(f"{folder / _WEIGHTS} is missing, damaged or from another model. Copy the model again.")
     variables = unflatten_dict(safetensors.numpy.load(weights), sep="/")
     network = description.method.network(description.architecture, jnp.float32)
+    if complete:
+        return SavedModel(description, complete(variables, network, description.architecture))
     if not fits(variables, network, description.architecture.crop):
         raise InputError(f"{folder / _DESCRIPTION} does not describe the weights beside it. Copy the model again.")
     return SavedModel(description, variables)

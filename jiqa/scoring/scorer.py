@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from jiqa.data.dataset import TrainingData
 from jiqa.errors import InputError
 from jiqa.scoring.catalogue import describe_scale
-from jiqa.scoring.inputs import Pair, read_pair, read_pairs, unbatch
+from jiqa.scoring.inputs import Pair, map_pairs, read_pair, unbatch
 
 
 class QualityMap(NamedTuple):
@@ -101,7 +101,7 @@ class Scorer(ABC):
 def score_each(scorer: Scorer, images: Iterable[tuple[Any, Any]]) -> Iterator[float | InputError]:
     """Each (image, reference)'s score or what is wrong with it, in order."""
     needed = ((image, reference if scorer.needs_reference else None) for image, reference in images)
-    return (outcome_of(scorer, pair) for pair in read_pairs(needed))
+    return (outcome_of(scorer, pair) for pair in map_pairs(lambda pair: pair, needed))  # hosts must keep one order
 
 
 def outcome_of(scorer: Scorer, pair: Pair) -> float | InputError:

@@ -1,4 +1,4 @@
-"""The default recipe, its backbone and its tiles."""
+"""The shipped models, their networks, and their recipe on other ratings."""
 
 import csv
 import json
@@ -7,24 +7,30 @@ import jax
 import numpy as np
 import pytest
 import safetensors.torch
+import scipy.fft
+import skimage.data
 import torch
-from huggingface_hub import hf_hub_download
 from torch.nn import functional
 
 import jiqa
 from benchmarks.torch_networks import normalised
 from jiqa.data.policy import CropPolicy
+from jiqa.distortions import RECIPES
 from jiqa.engine import features
 from jiqa.engine.weights import variable_shapes
 from jiqa.experiment.config_files import load_config
-from tests.samples import photo
+from jiqa.methods.damage import above_zero
+from jiqa.models import two_scale
+from jiqa.models.pretrained import locate
+from jiqa.scoring import shipped
+from jiqa.scoring.catalogue import SHIPPED
+from tests.samples import encoded, photo
 
 BACKBONE = load_config("default", {}).settings.network.weights
 
 
 def features_in_pytorch(images):
-    repository, revision = BACKBONE.split("@")
-    weights = safetensors.torch.load_file(hf_hub_download(repository, "model.safetensors", revision=revision))
+    weights = safetensors.torch.load_file(locate(BACKBONE))
 
     def layer(function, x, name, *shape, **options):
         return function(x, *shape, weights[f"{name}.weight"], weights[f"{name}.bias"], **options)
@@ -68,7 +74,65 @@ def test_tiles_lie_in_the_middle_of_their_cells(height, width, tops, lefts):
     assert {view.shape for view in policy.views(np.zeros((height, width, 3), np.uint8), 224)} == {(224, 224, 3)}
 
 
-def test_the_recipe_fits_ratings_and_keeps_its_features(ratings, tmp_path, monkeypatch, jiqa_cli):
+@pytest.mark.parametrize(
+    ("options", "name", "scores"),
+    [((), "default", [16.854, 86.973]), (("--model", "fast"), "fast", [4.415, 60.442])],
+)
+def test_the_scores_of_v1_never_change(options, name, scores, tmp_path, jiqa_cli):
+    cat = skimage.data.chelsea()
+    (tmp_path / "cat.png").write_bytes(encoded(cat))
+    (tmp_path / "blurred.png").write_bytes(encoded(RECIPES["waterloo"][0](cat, np.random.default_rng(0), 2)))
+    status, out, _ = jiqa_cli("score", tmp_path, *options, "--format", "jsonl")
+    rows = [json.loads(line) for line in out.splitlines()]
+    assert (status, rows[0]["model"]) == (0, name)
+    assert [row["score"] for row in rows] == pytest.approx(scores, abs=0.01)
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_a_shipped_model_takes_at_most_5_mb(name):
+    assert 0 < sum(file.stat().st_size for file in (shipped.FOLDER / name).iterdir()) <= 5_000_000
+
+
+def test_fast_is_a_loss_with_a_finite_gradient_even_on_a_flat_image():
+    images = np.stack([photo(60, 60), np.full((60, 60, 3), 255, np.uint8)]) / np.float32(255)
+    scorer = jiqa.load("fast")
+    gradient = jax.jit(jax.grad(lambda images: scorer.loss(images).sum()))(images)
+    assert np.isfinite(gradient).all()
+    assert np.abs(gradient[0]).max() > 0
+
+
+def test_the_fast_network_reduces_by_area_and_takes_scipys_spectra():
+    image = photo(49, 70) / np.float32(255)
+    by_area = image.repeat(3, axis=0).repeat(3, axis=1).reshape(21, 7, 30, 7, 3).mean(axis=(1, 3))
+    np.testing.assert_allclose(two_scale._reduced(image[None])[0], by_area, atol=1e-6)
+    spectrum = scipy.fft.dctn(image[8:16, 24:32, 0], norm="ortho")
+    energy = [np.mean(side[k, :k] ** 2) for side in (spectrum, spectrum.T) for k in range(1, 8)]
+    expected = [*np.log(np.add(energy, (0.3 / 255) ** 2)), spectrum[0, 0]]
+    np.testing.assert_allclose(two_scale._bands(image[None, ..., 0])[0, 1, 3], expected, atol=2e-3)
+
+
+def test_the_lowest_scores_stay_above_zero_and_in_order():
+    raw = np.linspace(-5, 1.5, 66, dtype=np.float32)
+    bent = np.asarray(above_zero(raw))
+    assert (bent.min() > 0, np.diff(bent).min() > 0) == (True, True)
+    np.testing.assert_array_equal(bent[raw > 0.11], raw[raw > 0.11])
+
+
+def test_a_missing_or_changed_backbone_gets_a_message_and_no_other_model(tmp_path, monkeypatch, jiqa_cli):
+    def offline(*_, **__):
+        raise ConnectionError
+
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", offline)
+    status, out, err = jiqa_cli("score", "photo.jpg")
+    assert (status, out, "hf download facebook/dinov2-small" in err) == (2, "", True)
+    assert ("--model fast" in err, jiqa.load("fast").smallest_side) == (True, 1)
+    (tmp_path / "other").write_bytes(b"other weights")
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", lambda *_, **__: tmp_path / "other")
+    with pytest.raises(jiqa.InputError, match="not the file that default-v1 was made with"):
+        jiqa.load("default-v1")
+
+
+def test_the_recipe_fits_other_ratings_and_keeps_its_features(ratings, tmp_path, monkeypatch, jiqa_cli):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     keys = {"data": ratings, "network.name": "shallow", "network.weights": "random", "network.crop": 72}
     command = ["train", "--config", "default", *(f"--config.{key}={value}" for key, value in keys.items())]

@@ -1,0 +1,93 @@
+"""The `fast` model's network: part of ResNet-18 sees a crop reduced, and block spectra see its finest detail."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jiqa.models.layers import Training
+from jiqa.models.network import HEADS, LEFT_OUT, Network
+from jiqa.models.resnet import Block, ResNet18, stem
+
+_BLOCKS = {"layer1_0": (64, 1), "layer2_0": (128, 2), "layer3_0": (256, 2), "layer3_1": (256, 1)}  # width and stride
+_KEPT, _OF = 3, 7  # the share of its height and width at which ResNet-18 sees an image
+_SIDE = 8  # of the blocks that spectra are taken of
+_FAINTEST = 0.3 / 255  # about what rounding to bytes leaves
+_POWERS = (0.5, 1.0, -0.5)  # of the means over blocks: the first two lean to the sharpest, the last to the flattest
+_LEVEL_WEIGHT = 0.3  # a spectrum's height says more of the content, and less of the quality, than its slopes do
+_WAVES, _WAVE_START = 1024, nn.initializers.variance_scaling(4.0, "fan_in", "normal")
+
+
+class TwoScale(Network):
+    """Its features are made for a linear fit: statistics of four of ResNet-18's blocks, whose weights it takes, and
+    random Fourier features of the luma's spectra. Its batch norm always keeps to the stored statistics.
+    """
+
+    smallest_side: ClassVar[int] = 32
+    own_layers: ClassVar[tuple[str, ...]] = (*HEADS, "waves")
+
+    def features(self, x: Array, training: Training | None) -> Array:
+        coarse, statistics = stem(_reduced(x), None), []
+        for name, (width, stride) in _BLOCKS.items():
+            coarse = Block(width, stride, bottleneck=False, name=name)(coarse, None)
+            statistics += [jnp.sqrt(value + 1e-4) for value in _mean_and_deviation(coarse)]
+        shares = np.array([0.299, 0.587, 0.114], np.float32)
+        luma = x.astype(jnp.float32) @ (shares * np.float32(self.std)) + shares @ np.float32(self.mean)
+        phases = nn.Dense(_WAVES, use_bias=False, kernel_init=_WAVE_START, name="waves")(_spectral_shape(luma))
+        return jnp.concatenate([*statistics, jnp.cos(phases), jnp.sin(phases)], axis=-1)
+
+    @classmethod
+    def checkpoint_names(cls) -> Mapping[str, tuple[str, ...]]:
+        kept = {"conv1", "bn1", *_BLOCKS}
+        return {name: path if path[0] in kept else LEFT_OUT for name, path in ResNet18.checkpoint_names().items()}
+
+
+def _reduced(x: Array) -> Array:
+    """Each new pixel is the mean over its area."""
+    overlaps = np.eye(_KEPT).repeat(_OF, axis=1).reshape(_KEPT, _OF, _KEPT).sum(axis=2) / _OF
+
+    def along_rows(x: Array) -> Array:
+        groups, rest = x.shape[1] // _OF, x.shape[2:]
+        x = x[:, : groups * _OF].reshape(-1, groups, _OF, *rest)
+        rows = [
+            sum(share * x[:, :, i : i + 1] for i, share in enumerate(shares) if share) for shares in overlaps.tolist()
+        ]
+        return jnp.concatenate(rows, axis=2).reshape(-1, groups * _KEPT, *rest)
+
+    return along_rows(along_rows(x).swapaxes(1, 2)).swapaxes(1, 2)
+
+
+def _mean_and_deviation(x: Array) -> tuple[Array, Array]:
+    x = x.reshape(-1, x.shape[1] * x.shape[2], x.shape[3]).astype(jnp.float32)
+    mean = x.mean(axis=1)
+    return mean, jnp.sqrt(jnp.square(x - mean[:, None]).mean(axis=1) + 1e-8)
+
+
+def _spectral_shape(luma: Array) -> Array:
+    """[n, 50]: five statistics over the blocks, each as six slopes, a direction, two heights and a brightness."""
+    bands = _bands(luma)
+    power_means = [jnp.log(jnp.exp(power * bands).mean(axis=(1, 2))) / power for power in _POWERS]
+    pooled = jnp.concatenate([part[:, None] for part in (*_mean_and_deviation(bands), *power_means)], axis=1)
+    down, across, brightness = pooled[..., : _SIDE - 1], pooled[..., _SIDE - 1 : -1], pooled[..., -1:]
+    rings = (down + across) / 2
+    levels = _LEVEL_WEIGHT * jnp.concatenate([rings[..., :1], rings[..., -1:], brightness], axis=-1)
+    shape = jnp.concatenate([rings[..., 1:] - rings[..., :-1], (down - across).mean(-1, keepdims=True), levels], -1)
+    return shape.reshape(-1, shape.shape[1] * shape.shape[2])
+
+
+def _bands(luma: Array) -> Array:
+    """[n, rows, columns, 15] of each block's cosine transform: the log energy at seven frequencies down the image, at
+    seven across it, and the constant term."""
+    rows, columns = luma.shape[1] // _SIDE, luma.shape[2] // _SIDE
+    blocks = luma[:, : rows * _SIDE, : columns * _SIDE].reshape(-1, rows, _SIDE, columns, _SIDE).swapaxes(2, 3)
+    cosines = np.cos(np.pi / _SIDE * np.outer(np.arange(_SIDE) + 0.5, np.arange(_SIDE)))
+    cosines /= np.linalg.norm(cosines, axis=0)
+    spectra = blocks.reshape(-1, rows, columns, _SIDE**2) @ np.float32(np.kron(cosines, cosines))
+    u, v = np.indices((_SIDE, _SIDE)).reshape(2, -1, 1)
+    frequencies = np.arange(1, _SIDE)
+    members = np.hstack([(u == frequencies) & (u > v), (v == frequencies) & (v > u)])
+    energy = jnp.square(spectra) @ np.float32(members / members.sum(axis=0))
+    return jnp.concatenate([jnp.log(energy + _FAINTEST**2), spectra[..., :1]], axis=-1)

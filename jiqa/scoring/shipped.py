@@ -1,0 +1,68 @@
+"""The models that come with jiqa.
+
+`python -m jiqa.scoring.shipped WORKDIR NAME` puts a run's model into the package.
+"""
+
+import hashlib
+import os
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jiqa.engine.weights import variable_shapes
+from jiqa.errors import InputError
+from jiqa.methods.method import Variables
+from jiqa.models import Network
+from jiqa.models.architecture import Architecture
+from jiqa.models.network import OUTPUT_LAYER
+from jiqa.models.pretrained import load_pretrained, locate
+from jiqa.scoring.catalogue import SHIPPED, shipped_name
+from jiqa.scoring.saved_model import SavedModel, read_model, save_model
+
+FOLDER = Path(__file__).with_name("weights")
+
+
+def read_any(model: str | os.PathLike[str]) -> SavedModel:
+    """A shipped model by its name, or else a model or work directory."""
+    if not (name := shipped_name(model)):
+        return read_model(Path(model).expanduser())
+
+    def with_backbone(own: Variables, network: Network, architecture: Architecture) -> Variables:
+        backbone = load_pretrained(network, variable_shapes(network, architecture.crop), _backbone(name, architecture))
+        return {"params": backbone["params"] | own["params"]}
+
+    def widened(own: Variables, *_: object) -> Variables:
+        return dict(jax.tree.map(np.float32, own))
+
+    return read_model(FOLDER / name, complete=with_backbone if SHIPPED[name].backbone_sha256 else widened)
+
+
+def pack(workdir: Path, name: str) -> None:
+    """Keep only the last layer, where the rest comes from the hub; or else the rest too, at half precision."""
+    model = read_model(workdir)
+    kept = {} if SHIPPED[name].backbone_sha256 else jax.tree.map(np.float16, model.variables)
+    kept["params"] = kept.get("params", {}) | {OUTPUT_LAYER: model.variables["params"][OUTPUT_LAYER]}
+    save_model(SavedModel(model.description, kept), FOLDER / name)
+
+
+def _backbone(name: str, architecture: Architecture) -> Path:
+    repository, _, revision = architecture.weights.partition("@")
+    try:
+        file = locate(architecture.weights)
+    except InputError as error:
+        raise InputError(
+            f"{name} needs {repository} from the Hugging Face hub, once, and could not get it "
+            f"({type(error.__cause__).__name__}). Connect to the network; or on another machine run\n"
+            f"  hf download {repository} model.safetensors --revision {revision}\n"
+            "and copy ~/.cache/huggingface from there. `--model fast` needs no download."
+        ) from error
+    with file.open("rb") as content:
+        if hashlib.file_digest(content, "sha256").hexdigest() != SHIPPED[name].backbone_sha256:
+            raise InputError(f"{file.resolve()} is damaged, or not the file that {name} was made with. Delete it.")
+    return file
+
+
+if __name__ == "__main__":
+    pack(Path(sys.argv[1]), sys.argv[2])
