@@ -14,6 +14,7 @@ from jiqa.models.resnet import Block, ResNet18, stem
 
 _BLOCKS = {"layer1_0": (64, 1), "layer2_0": (128, 2), "layer3_0": (256, 2), "layer3_1": (256, 1)}  # width and stride
 _KEPT, _OF = 3, 7  # the share of its height and width at which ResNet-18 sees an image
+_LUMA = (0.299, 0.587, 0.114)
 _SIDE = 8  # of the blocks that spectra are taken of
 _FAINTEST = 0.3 / 255  # about what rounding to bytes leaves
 _POWERS = (0.5, 1.0, -0.5)  # of the means over blocks: the first two lean to the sharpest, the last to the flattest
@@ -34,8 +35,8 @@ class TwoScale(Network):
         for name, (width, stride) in _BLOCKS.items():
             coarse = Block(width, stride, bottleneck=False, name=name)(coarse, None)
             statistics += [jnp.sqrt(value + 1e-4) for value in _mean_and_deviation(coarse)]
-        shares = np.array([0.299, 0.587, 0.114], np.float32)
-        luma = x.astype(jnp.float32) @ (shares * np.float32(self.std)) + shares @ np.float32(self.mean)
+        shares, mean, std = np.array([_LUMA, self.mean, self.std], np.float32)
+        luma = x.astype(jnp.float32) @ (shares * std) + shares @ mean
         phases = nn.Dense(_WAVES, use_bias=False, kernel_init=_WAVE_START, name="waves")(_spectral_shape(luma))
         return jnp.concatenate([*statistics, jnp.cos(phases), jnp.sin(phases)], axis=-1)
 
