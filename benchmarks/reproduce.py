@@ -1,6 +1,6 @@
 """python -m benchmarks.reproduce OUT [ROW...] --clive DATA --live-blur TABLE --sources FOLDER
 
-Reruns the papers' table of docs/results.md, with a work directory under OUT for each run. The same command resumes.
+Runs the papers' table of docs/results.md, with a work directory under OUT for each run. The same command resumes.
 """
 
 import argparse
@@ -94,7 +94,7 @@ def main() -> None:
         for missing in {"live_blur", "sources"} - set(paths):
             if f"{{{missing}}}" in ROWS[name].keys:
                 parser.error(f"{name} needs --{missing.replace('_', '-')}.")
-    logging.basicConfig(format="%(message)s")
+    logging.basicConfig(format="%(message)s", force=True)
     logging.getLogger("jiqa").setLevel(logging.INFO)
     tune_process()
     print("| Row | SROCC | The baseline's | Paired difference, and the paper's claim |\n|---|---|---|---|")

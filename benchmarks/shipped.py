@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from itertools import cycle, islice
 from pathlib import Path
 from typing import NamedTuple
@@ -64,7 +65,8 @@ def many_files(photographs: list[Path], scratch: Path) -> None:
 
 
 def large_photograph(photographs: list[Path], scratch: Path) -> None:
-    write_photographs(scratch / "large", [(6144, 8192)] * 2, ".jpg")
+    with ProcessPoolExecutor(1) as apart:  # a child's peak size starts at its parent's
+        apart.submit(write_photographs, scratch / "large", [(6144, 8192)] * 2, ".jpg").result()
     for model in (*_MODELS, *METRICS):
         print(f"{model}: two photographs of 50 megapixels in {_score(scratch / 'large', model).gigabytes:.2f} GB")
 

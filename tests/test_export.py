@@ -30,7 +30,7 @@ MODELS = [
     pytest.param(Listwise(), "resnet50", 64, CropPolicy(3), id="rrlriqa resnet50", marks=slow),
     pytest.param(Regression(), "vgg16", 64, CropPolicy(2), id="rankiqa vgg16", marks=slow),
     pytest.param(Probabilistic(), "alexnet", 67, GRID, id="pqr alexnet", marks=slow),
-    pytest.param(Probabilistic(), "s_cnn", 64, GRID, id="pqr s_cnn", marks=slow),
+    pytest.param(Probabilistic(output_std=0.3), "s_cnn", 64, GRID, id="pqr s_cnn", marks=slow),
     pytest.param(ScenePairs(size=(48, 48)), "resnet18", 32, RESIZED, id="bspiqa resnet18", marks=slow),
 ]
 

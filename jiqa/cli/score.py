@@ -4,6 +4,7 @@ import argparse
 import logging
 import math
 import sys
+from functools import partial
 from itertools import tee
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,9 +16,12 @@ from jiqa.errors import InputError, printable
 from jiqa.scoring.catalogue import describe_scale
 
 if TYPE_CHECKING:
+    from jiqa.scoring.inputs import Pair
     from jiqa.scoring.scorer import Scorer
 
 log = logging.getLogger(__name__)
+
+_HUGE_PIXELS = 20_000_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +53,6 @@ def run(options: argparse.Namespace) -> int:
     from jiqa.engine.process import tune_process
     from jiqa.scoring.inputs import map_pairs
     from jiqa.scoring.loading import load
-    from jiqa.scoring.scorer import outcome_of
 
     tune_process()
     models = options.model or ["default"]
@@ -68,10 +71,8 @@ def run(options: argparse.Namespace) -> int:
     _print_heading(options.format, scorers)
 
     to_read, to_report = tee(files)
-    scored = map_pairs(  # one image's serial steps overlap another's
-        lambda pair: (pair, [outcome_of(scorer, pair) for scorer in scorers]),
-        ((found.file, references and references.of(found.file, found.relative)) for found in to_read),
-    )
+    images = ((found.file, references and references.of(found.file, found.relative)) for found in to_read)
+    scored = map_pairs(partial(_scored, scorers), images)  # one image's serial steps overlap another's
     done = failed = worse = 0
     with progress_bar(scored, files.count) as bar:
         for (pair, outcomes), found in zip(bar, to_report, strict=True):
@@ -93,6 +94,18 @@ def run(options: argparse.Namespace) -> int:
                 sys.stdout.write(FORMATS[options.format](pair.name, list(zip(models, outcomes, strict=True))))
                 sys.stdout.flush()
     return exit_status(done=done, failed=failed + files.failures + worse)
+
+
+def _scored(scorers: list["Scorer"], pair: "Pair") -> tuple["Pair", list[float | InputError]]:
+    from jiqa.engine.process import release_memory
+    from jiqa.scoring.scorer import outcome_of
+
+    outcomes = []
+    for scorer in scorers:
+        if not isinstance(pair.pixels, InputError) and pair.pixels.size > 3 * _HUGE_PIXELS:
+            release_memory()
+        outcomes.append(outcome_of(scorer, pair))
+    return pair, outcomes
 
 
 def _thresholds(given: list[float] | None, scorers: list["Scorer"]) -> list[float]:

@@ -32,6 +32,12 @@ def reuse_memory() -> None:
             ctypes.CDLL(None).mallopt(option, value)
 
 
+def release_memory() -> None:
+    """Give back what `reuse_memory` has kept, in pieces that may be too small for what comes next."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def keep_compilations() -> None:
     """Turn on JAX's persistent cache, unless the user has placed it or there is nowhere to write."""
     if jax.config.values["jax_compilation_cache_dir"]:
