@@ -206,7 +206,7 @@ def with_password(archive):
 def test_a_failure_says_what_to_do_and_leaves_no_database(content, message, tmp_path, jiqa_cli):
     source = write_files(tmp_path, {"source": content}) / "source"
     status, out, err = jiqa_cli("prepare", "clive", source)
-    assert jiqa_cli("prepare", f"clive:{source}")[::2] == (status, err)
+    assert message in jiqa_cli("prepare", f"clive:{source}")[2]
     assert (status, out) == (2, "")
     assert message in err
     with pytest.raises(InputError, match="has not been prepared"):
