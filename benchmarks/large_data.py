@@ -6,10 +6,8 @@ These have no peer, so they run on their own: python -m benchmarks.large_data [d
 import io
 import os
 import statistics
-import subprocess
 import sys
 import tempfile
-import time
 import zipfile
 from functools import partial
 from itertools import product
@@ -18,6 +16,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from benchmarks.processes import cost_of_python
 from benchmarks.timing import timed
 from jiqa.data.tables.options import TableOptions
 from jiqa.data.tables.reader import read_table
@@ -47,15 +46,9 @@ def database(folder: Path) -> None:
         "read back": ["-c", _READ_BACK],
     }
     for name, arguments in commands.items():
-        start = time.perf_counter()
-        environment = {**os.environ, "TFDS_DATA_DIR": str(folder / "tfds")}
-        process = subprocess.Popen([sys.executable, *arguments], env=environment, stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            sys.exit(f"{name} failed")
-        peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        cost = cost_of_python(arguments, {**os.environ, "TFDS_DATA_DIR": str(folder / "tfds")})
         stored = sum(file.stat().st_size for file in (folder / "tfds").rglob("*"))
-        print(f"{name}: {stored / 1e9:.2f} GB in {time.perf_counter() - start:.0f} s, peak memory {peak / 1e9:.2f} GB")
+        print(f"{name}: {stored / 1e9:.2f} GB in {cost.seconds:.0f} s, peak memory {cost.gigabytes:.2f} GB")
 
 
 def table(folder: Path) -> None:

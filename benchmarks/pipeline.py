@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.photographs import write_photographs
+from benchmarks.processes import peak_bytes
 from benchmarks.timing import Options, Row, compare, timed
 from jiqa.data import crops
 from jiqa.data.crops import Crops
@@ -105,7 +106,7 @@ def _warm_seconds_and_peak_bytes(folder: Path) -> tuple[float, int]:
     material = _material(folder)
     _ours(material, len(material.train))
     seconds = float(np.median([timed(partial(_ours, material, _WARM_STEPS)) for _ in range(3)]))
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return seconds, peak_bytes(resource.getrusage(resource.RUSAGE_SELF))
 
 
 def _growth(small: Path, large: Path) -> Row:

@@ -5,37 +5,23 @@ no peer, so they run on their own. FOLDER holds photographs; MEASURE is start, r
 """
 
 import argparse
-import os
 import statistics
-import subprocess
-import sys
 import tempfile
-import time
 from concurrent.futures import ProcessPoolExecutor
 from itertools import cycle, islice
 from pathlib import Path
-from typing import NamedTuple
 
 from benchmarks.photographs import linked, write_photographs
+from benchmarks.processes import Cost, cost_of_python
 from jiqa.data.images import find_images
 from jiqa.scoring.catalogue import METRICS, SHIPPED
 
 _MODELS = [model.alias for model in SHIPPED.values()]
 
 
-class Cost(NamedTuple):
-    seconds: float
-    gigabytes: float  # the peak resident size
-
-
 def _score(path: Path, model: str) -> Cost:
     reference = ["--ref", str(path)] if model in METRICS and METRICS[model].needs_reference else []
-    command, began = [sys.executable, "-m", "jiqa", "score", str(path), "--model", model], time.perf_counter()
-    process = subprocess.Popen(command + reference, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"This failed: {' '.join(command + reference)}")
-    return Cost(time.perf_counter() - began, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9)
+    return cost_of_python(["-m", "jiqa", "score", str(path), "--model", model, *reference])
 
 
 def _spread(values: list[float]) -> str:

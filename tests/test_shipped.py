@@ -19,7 +19,7 @@ from jiqa.distortions import RECIPES
 from jiqa.engine import features
 from jiqa.engine.weights import variable_shapes
 from jiqa.experiment.config_files import load_config
-from jiqa.methods.damage import above_zero
+from jiqa.methods.probe import above_zero
 from jiqa.models import two_scale
 from jiqa.models.pretrained import locate
 from jiqa.scoring import shipped

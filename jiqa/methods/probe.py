@@ -2,8 +2,9 @@
 
 import zlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
@@ -16,23 +17,17 @@ from jiqa.data.threads import map_ahead
 from jiqa.distortions import RECIPES
 from jiqa.distortions.recipes import check_recipe
 from jiqa.errors import InputError
-from jiqa.methods.damage import above_zero, best_rated, damaged, severity
+from jiqa.methods.damage import Damage, damaged, severities
 from jiqa.methods.material import Features, Material
 from jiqa.methods.method import FittedMethod
+from jiqa.metrics import gmsd
 from jiqa.models import Network
 from jiqa.models.architecture import Architecture
 from jiqa.models.network import OUTPUT_LAYER
 from jiqa.records import Count, Fraction, Natural, Positive, Share
 
 _MOST_IMAGES, _MOST_DISTORTED_IMAGES = 20_000, 400  # the solve grows with the square of the rows
-
-
-class Damage(NamedTuple):
-    """What a distortion has done to one tile."""
-
-    tile: int
-    level: tuple[int, int]  # the distortion's number, and its level
-    gmsd: float
+_KNEE = 0.1
 
 
 class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
@@ -69,7 +64,8 @@ class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
         """Least squares on two kinds of row. An image's pooled features give its quality y, and the change in a tile's
         features under a distortion gives -y * severity."""
         quality, policy = material.quality(material.train), self.policy(CropPolicy())
-        best = set(best_rated(quality, self.best_share)[:_MOST_DISTORTED_IMAGES])
+        count = min(max(round(self.best_share * len(quality)), 1), _MOST_DISTORTED_IMAGES)
+        best = set(np.argsort(-quality, kind="stable")[:count].tolist())
 
         def prepare(number: int) -> tuple[list[np.ndarray], list[tuple[np.ndarray, Damage]]]:
             views = policy.views(load_image(material.train[number].image), material.crops.side)
@@ -85,7 +81,7 @@ class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
                 changes.append(row - seen[damage.tile])
                 own_quality.append(y)
                 damages.append(damage)
-        drops = -np.array(own_quality) * _severity(damages)
+        drops = -np.array(own_quality) * severities(damages)
         return self._solve(rated, quality, changes, drops, spread=np.std(rated + after, axis=0))
 
     def _distorted(self, tiles: Sequence[np.ndarray]) -> list[tuple[np.ndarray, Damage]]:
@@ -94,8 +90,8 @@ class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
         cases = []
         for kind in np.resize(rng.permutation(len(distortions)), self.pairs).tolist():
             tile, level = int(rng.integers(len(tiles))), 1 + int(rng.integers(len(distortions[kind].strengths)))
-            crop, gmsd = damaged(tiles[tile], distortions[kind], level, rng)
-            cases.append((crop, Damage(tile, (kind, level), gmsd)))
+            crop = damaged(tiles[tile], distortions[kind], level, rng)
+            cases.append((crop, Damage(tile, (kind, level), float(gmsd(crop, tiles[tile])))))
         return cases
 
     def _solve(
@@ -118,9 +114,9 @@ class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
         return {OUTPUT_LAYER: layer}, {"loss": float(loss), "pairs": len(drops)}
 
 
-def _severity(damages: Sequence[Damage]) -> np.ndarray:
-    means = {level: np.mean([d.gmsd for d in damages if d.level == level]) for level in {d.level for d in damages}}
-    return np.array([severity(damage.gmsd, means[damage.level]) for damage in damages])
+def above_zero(quality: Array) -> Array:
+    """Leaves all but the lowest values as they are, and bends those towards 0 with their order and a gradient kept."""
+    return jnp.where(quality > _KNEE, quality, _KNEE**2 / (2 * _KNEE - jnp.minimum(quality, _KNEE)))
 
 
 METHODS = (Probe,)
