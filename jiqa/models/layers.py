@@ -41,7 +41,9 @@ class Conv(nn.Module):
     @nn.compact
     def __call__(self, x: Array) -> Array:
         shape = (self.side, self.side, x.shape[-1], self.features)
-        kernel = self.param("kernel", self.kernel_init, shape)
+        # Flax traces the initialiser to check a stored kernel's shape, and a random one is slow to trace.
+        start = nn.initializers.zeros if self.has_variable("params", "kernel") else self.kernel_init
+        kernel = self.param("kernel", start, shape)
         y = ops.conv(x, kernel.astype(x.dtype), stride=self.stride, padding=self.padding)
         if self.pool:
             y = ops.max_pool(y, self.pool.side, stride=self.pool.stride, round_up=self.pool.round_up)
