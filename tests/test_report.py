@@ -8,7 +8,7 @@ import pytest
 import scipy.stats
 
 from jiqa.data.dataset import Example
-from jiqa.evaluation.agreement import Scored, difference
+from jiqa.evaluation.agreement import Scored, difference, mean_difference
 from tests.browser import shown
 
 HOSTILE = '<img src=x onerror=alert(1)>$x^$ & "q"'
@@ -40,6 +40,16 @@ def test_the_difference_is_paired_and_agrees_with_scipys_bootstrap():
         "verdict": "undecided",
     }
     assert difference(scored(good, labels), scored(0 * good, labels))["srocc"] is None
+
+
+def test_repeats_are_ranked_apart_and_a_scene_in_several_counts_once():
+    labels, own, other = np.random.default_rng(0).normal(size=(3, 100))
+    good, poor = labels + own, labels + 2 * other
+    once = difference(scored(good, labels), scored(poor, labels))
+    on_other_scales = [(scored(good + shift, labels), scored(poor - shift, labels)) for shift in (0, 50)]
+    assert mean_difference(on_other_scales) == once | {"n": 200}
+    with_a_tie = mean_difference([on_other_scales[0], (scored(poor, labels), scored(poor, labels))])
+    assert with_a_tie["srocc"] == pytest.approx(once["srocc"] / 2)
 
 
 def test_the_page_compares_models_and_shows_names_as_text(ratings, tmp_path, jiqa_cli):

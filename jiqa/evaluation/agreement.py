@@ -56,19 +56,32 @@ def difference(first: Scored, second: Scored) -> dict[str, Any]:
     Its 95% interval comes from resampling scenes, the same ones for both. `verdict` is "better" or "worse" where the
     interval leaves out 0, and else "undecided".
     """
-    places = {example: row for row, example in enumerate(second.examples)}
-    both = sorted((e.scene, e.name, row, places[e]) for row, e in enumerate(first.examples) if e in places)
-    pair = first.at([row for _, _, row, _ in both]), second.at([row for _, _, _, row in both])
-    labels, scenes = _labels_and_scenes(pair[0])
+    return mean_difference([(first, second)])
 
-    def gap(rows: Any) -> float:
-        if any(_why_no_correlation(scored.predictions[rows], labels[rows]) for scored in pair):
+
+def mean_difference(repeats: Sequence[tuple[Scored, Scored]]) -> dict[str, Any]:
+    """The mean of `difference` over repeats. Each is ranked by itself, since its models have their own scales, and a
+    scene that several of them test is resampled as one."""
+    pairs = [_in_common(*pair) for pair in repeats]
+    examples = [example for first, _ in pairs for example in first.examples]
+    labels, scenes = _labels_and_scenes(examples)
+    repeat = np.repeat(np.arange(len(pairs)), [len(first.examples) for first, _ in pairs])
+    sides = [
+        np.concatenate([scored.predictions * (1 if scored.same_direction else -1) for scored in side])
+        for side in zip(*pairs, strict=True)
+    ]
+
+    def gap_within(rows: np.ndarray) -> float:
+        if any(_why_no_correlation(side[rows], labels[rows]) for side in sides):
             return np.nan
-        ours, theirs = ((1 if s.same_direction else -1) * _spearman(s.predictions[rows], labels[rows]) for s in pair)
+        ours, theirs = (_spearman(side[rows], labels[rows]) for side in sides)
         return ours - theirs
 
-    report = {"n": len(both), "srocc": None, "interval": None, "verdict": "undecided"}
-    if np.isnan(whole := gap(slice(None))):
+    def gap(rows: np.ndarray) -> float:
+        return float(np.mean([gap_within(rows[repeat[rows] == number]) for number in range(len(pairs))]))
+
+    report = {"n": len(examples), "srocc": None, "interval": None, "verdict": "undecided"}
+    if np.isnan(whole := gap(np.arange(len(examples)))):
         return report
     if scenes.max() + 1 < _FEWEST_SCENES_FOR_INTERVALS:
         return report | {"srocc": whole}
@@ -77,14 +90,20 @@ def difference(first: Scored, second: Scored) -> dict[str, Any]:
     return report | {"srocc": whole, "interval": [low, high], "verdict": verdict}
 
 
-def _labels_and_scenes(scored: Scored) -> tuple[np.ndarray, np.ndarray]:
-    labels = np.array([example.score for example in scored.examples], float)
-    return labels, np.unique([example.scene for example in scored.examples], return_inverse=True)[1]
+def _in_common(first: Scored, second: Scored) -> tuple[Scored, Scored]:
+    places = {example: row for row, example in enumerate(second.examples)}
+    both = sorted((e.scene, e.name, row, places[e]) for row, e in enumerate(first.examples) if e in places)
+    return first.at([row for _, _, row, _ in both]), second.at([row for _, _, _, row in both])
+
+
+def _labels_and_scenes(examples: Sequence[Example]) -> tuple[np.ndarray, np.ndarray]:
+    labels = np.array([example.score for example in examples], float)
+    return labels, np.unique([example.scene for example in examples], return_inverse=True)[1]
 
 
 def _figures(scored: Scored, with_intervals: bool) -> dict[str, Any]:
     # A fixed order keeps the fit and the resampling independent of the order of a table's rows.
-    labels, scenes = _labels_and_scenes(scored)
+    labels, scenes = _labels_and_scenes(scored.examples)
     order = np.lexsort((scored.predictions, labels, scenes))
     labels, scenes, raw = labels[order], scenes[order], np.asarray(scored.predictions, float)[order]
     as_labels = None if scored.in_label_units is None else scored.in_label_units[order]
