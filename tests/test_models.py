@@ -11,6 +11,7 @@ from benchmarks import torch_networks
 from jiqa import InputError, models
 from jiqa.engine.weights import variable_shapes
 from jiqa.models.architecture import NETWORKS
+from jiqa.models.rescaling import with_rescaled_kernels
 from tests.samples import photo
 
 
@@ -53,6 +54,16 @@ def test_hub_weights_give_pytorchs_outputs(name):
     theirs = torch_networks.NETWORKS[name](1000)
     theirs.load_state_dict(safetensors.torch.load_file(hf_hub_download(f"timm/{name}.a1_in1k", "model.safetensors")))
     assert_same_outputs(name, theirs, f"timm/{name}.a1_in1k", 224)
+
+
+def test_rescaled_kernels_have_hes_size_and_give_the_same_outputs():
+    network, images = models.ResNet18(outputs=1000), np.stack([photo(64, 64, number) for number in range(2)])
+    stored = models.load_pretrained(network, variable_shapes(network, 64), "timm/resnet18.a1_in1k")
+    rescaled, apply = with_rescaled_kernels(stored), jax.jit(network.apply)
+    np.testing.assert_allclose(apply(rescaled, images), apply(stored, images), atol=1e-4)
+    kernels = [kernel for kernel in jax.tree.leaves(rescaled) if kernel.ndim == 4]
+    assert [np.square(kernel).sum() / kernel.shape[-1] for kernel in kernels] == pytest.approx([2] * 20, rel=1e-4)
+    assert {leaf.dtype for leaf in jax.tree.leaves(rescaled)} == {np.dtype("float32")}
 
 
 @pytest.mark.parametrize(("name", "side"), [("alexnet", 227), ("vgg16", 64)])

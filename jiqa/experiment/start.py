@@ -15,6 +15,7 @@ from jiqa.experiment.config import Settings
 from jiqa.methods.method import Method, Variables
 from jiqa.models.architecture import NETWORKS, RANDOM_WEIGHTS, Architecture
 from jiqa.models.pretrained import load_pretrained
+from jiqa.models.rescaling import with_rescaled_kernels
 from jiqa.scoring.shipped import read_any
 
 log = logging.getLogger(__name__)
@@ -55,7 +56,8 @@ def read_start(settings: Settings, stages: dict[str, AnyStage]) -> Start:
     if not architecture.weights:
         raise InputError(f"config.network.weights is empty. Give a hub name, a file, or '{RANDOM_WEIGHTS}'.")
     shapes = variable_shapes(network, architecture.crop)
-    return Start(architecture, load_pretrained(network, shapes, architecture.weights))
+    variables = load_pretrained(network, shapes, architecture.weights)
+    return Start(architecture, with_rescaled_kernels(variables) if architecture.rescale else variables)
 
 
 def _check_network(name: str, stage: Stage[Method], architecture: Architecture) -> None:

@@ -46,6 +46,7 @@ class Architecture(Record, frozen=True):
     crop: Count
     batch_norm: Literal["frozen", "batch"] = "frozen"
     preprocessing: Preprocessing = Preprocessing()
+    rescale: bool = False  # the pretrained kernels, to the size that new ones have
 
     def __post_init__(self) -> None:
         if self.name not in NETWORKS:

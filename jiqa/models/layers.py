@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jiqa import ops
 
+BATCH_NORM_EPSILON = 1e-5
 _HE_NORMAL = nn.initializers.he_normal()
 
 
@@ -86,7 +87,7 @@ class BatchNorm(nn.Module):
             rate = 0.1 * (count > 0)
             running_mean.value += rate * (mean - running_mean.value)
             running_variance.value += rate * (variance * count / jnp.maximum(count - 1, 1) - running_variance.value)
-        gain = scale * jax.lax.rsqrt(variance + 1e-5)
+        gain = scale * jax.lax.rsqrt(variance + BATCH_NORM_EPSILON)
         return (x * gain[None, None, None] + (bias - mean * gain)[None, None, None]).astype(x.dtype)
 
 
