@@ -15,7 +15,13 @@ def isiqa() -> ConfigDict:
             "protocol": "bspiqa",
             "init": "",
             "budget": 1.0,
-            "network": {"name": "resnet18", "weights": "timm/resnet18.a1_in1k", "crop": 32, "batch_norm": "batch"},
+            "network": {
+                "name": "resnet18",
+                "weights": "timm/resnet18.a1_in1k",
+                "crop": 32,
+                "batch_norm": "batch",
+                "rescale": True,
+            },
             "stages": ("pretrain", "finetune"),
             "pretrain": {
                 "data": "kadid10k",
@@ -54,18 +60,18 @@ def cpu() -> ConfigDict:
     """Shortened for two cores: no KADID stage, crops in place of whole images, and a higher rate that falls."""
     config = isiqa()
     config.update(about="BSPIQA, shortened for a CPU. This is not the paper's recipe.", data="", protocol="single")
-    config.network.update(crop=128, batch_norm="frozen")
+    config.network.update(crop=96, batch_norm="frozen", rescale=False)
     config.stages = ("finetune",)
     del config.pretrain
     config.finetune = {
         # Labels near a new head's outputs, and the λ that keeps the paper's balance on them: 0.01 * (100 / 4)².
         "method": {"name": "bspiqa.pairs", "label_range": (-2.0, 2.0), "score_weight": 6.25, "pairs_per_scene": 2000},
-        "steps": 600,
+        "steps": 200,
         "optimizer": {
             "name": "adam",
-            "rate": 1e-4,
+            "rate": 5e-4,
             "schedule": {"kind": "cosine", "factor": 0.0, "warmup": 20},
-            "layer_rates": {"dense*": 10.0},
+            "layer_rates": {"dense*": 3.0},
         },
         "log_every": 10,
         "validate_every": 200,

@@ -71,6 +71,14 @@ def cpu() -> ConfigDict:
     return config
 
 
+def cpu_full_reference() -> ConfigDict:
+    """A reference makes the task easier, and so this takes fewer patches and steps."""
+    config = cpu()
+    config.train.update(steps=1000, keep="last")
+    config.train.method.update(full_reference=True, patches=8)
+    return config
+
+
 def demonstration() -> ConfigDict:
     config = cpu()
     config.about = (
@@ -90,6 +98,7 @@ PRESETS: dict[str, Callable[[], ConfigDict]] = {
     "tid2013_cross": partial(cross_database, "tid2013", "csiq", "live"),
     "throughput": throughput,
     "cpu": cpu,
+    "cpu_full_reference": cpu_full_reference,
 }
 
 

@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 DATABASES = {"clive": "clive", "live": "live/realigned", "csiq": "csiq", "tid2013": "tid2013"}
 NETWORKS: dict[str, dict[str, Any]] = {
     "resnet50": {
-        "network": {"weights": "timm/resnet50.a1_in1k", "crop": 224, "batch_norm": "batch"},
+        "network": {"weights": "timm/resnet50.a1_in1k", "crop": 224, "batch_norm": "batch", "rescale": True},
         "method": {"batch": 64, "crops_per_image": 50, "grid": 16, "output_std": 1 / 64},
         "optimizer": {"rate": 1e-3, "weight_decay": 1e-4},
         "epochs": 10,
@@ -95,16 +95,16 @@ def throughput() -> ConfigDict:
 
 
 def cpu() -> ConfigDict:
-    """Shortened for two cores: Adam, only the last stage of ResNet-50 trains, and a test takes eight crops."""
-    config = _shortened("resnet50", steps=600, batch=16, rate=1e-4)
-    config.network.batch_norm = "frozen"
-    config.policy = {"crops": 8}
-    config.train.optimizer.layer_rates = {"conv1": 0.0, "bn1": 0.0, "layer[123]_*": 0.0, "dense_out": 10.0}
+    """Shortened for two cores: Adam, smaller crops, and a test takes sixteen of them."""
+    config = _shortened("resnet50", steps=1000, batch=16, rate=1.5e-4)
+    config.network.crop = 128
+    config.policy = {"crops": 16}
+    config.train.optimizer.layer_rates = {"dense_out": 20.0}
     return config
 
 
 def cpu_s_cnn() -> ConfigDict:
-    return _shortened("s_cnn", steps=5000, batch=64, rate=5e-4)
+    return _shortened("s_cnn", steps=3000, batch=64, rate=5e-4)
 
 
 def demonstration() -> ConfigDict:

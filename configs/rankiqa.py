@@ -127,10 +127,10 @@ def cpu() -> ConfigDict:
                 **often,
             },
             "finetune": {
-                "method": {"name": "rankiqa.regression", "batch": 32, "label_range": (-2.0, 2.0)},
-                "steps": 300,
+                "method": {"name": "rankiqa.regression", "batch": 24, "label_range": (-2.0, 2.0)},
+                "steps": 200,
                 "reset": ("dense_out",),
-                "optimizer": {**adam, "rate": 2e-4, "layer_rates": {"dense_out": 10.0}},
+                "optimizer": {**adam, "rate": 6e-4, "layer_rates": {"dense_out": 3.0}},
                 **often,
             },
         }
@@ -147,6 +147,7 @@ def demonstration() -> ConfigDict:
     )
     config.sources = "skimage"
     config.rank.method = {"name": "rankiqa.ranking", "margin": 1.0}
+    config.finetune.method.batch = 32
     config.network = {"name": "shallow", "weights": "random", "crop": 64}
     for stage, steps in ((config.rank, 1000), (config.finetune, 500)):
         stage.steps = steps

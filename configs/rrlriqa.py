@@ -17,7 +17,13 @@ def protocol_b(data: str) -> ConfigDict:
             "protocol": "rrlriqa",
             "init": "",
             "budget": 1.0,
-            "network": {"name": "resnet50", "weights": "timm/resnet50.a1_in1k", "crop": 224, "batch_norm": "batch"},
+            "network": {
+                "name": "resnet50",
+                "weights": "timm/resnet50.a1_in1k",
+                "crop": 224,
+                "batch_norm": "batch",
+                "rescale": True,
+            },
             "policy": {"crops": 10},
             "stages": ("train",),
             "train": {
@@ -50,12 +56,12 @@ def cpu() -> ConfigDict:
     """Shortened for two cores. It learns from `sources` if there are any, and else from the references of `data`."""
     config = protocol_b("")
     config.update(about="RRLRIQA, shortened for a CPU. This is not the paper's recipe.", protocol="single")
-    config.held_out_sources = 0.1
-    config.network = {"name": "resnet18", "weights": "timm/resnet18.a1_in1k", "crop": 96, "batch_norm": "frozen"}
-    config.policy.crops = 30
-    config.train.update(steps=600, log_every=10, validate_every=200, checkpoint_every=50)
-    config.train.method.update(episodes=5, held_out_crops=2)
-    config.train.optimizer.update(rate=1e-4, schedule={"kind": "cosine", "factor": 0.0, "warmup": 20})
+    config.held_out_sources = 0.06
+    config.network = {"name": "resnet18", "weights": "timm/resnet18.a1_in1k", "crop": 64, "batch_norm": "frozen"}
+    config.policy.crops = 64
+    config.train.update(steps=450, log_every=10, validate_every=450, checkpoint_every=50)
+    config.train.method.update(recipe="waterloo_fine", held_out_crops=2)
+    config.train.optimizer.update(rate=4e-4, schedule={"kind": "cosine", "factor": 0.0, "warmup": 20})
     return config
 
 
@@ -69,8 +75,9 @@ def demonstration() -> ConfigDict:
     )
     config.update(sources="skimage", held_out_sources=0.2)
     config.network = {"name": "shallow", "weights": "random", "crop": 64}
+    config.policy.crops = 30
     config.train.update(steps=600, validate_every=300, checkpoint_every=300)
-    config.train.method.held_out_crops = 16
+    config.train.method.update(recipe="waterloo", episodes=5, held_out_crops=16)
     config.train.optimizer.rate = 1e-3
     return config
 
