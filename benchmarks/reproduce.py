@@ -5,22 +5,24 @@ Runs the papers' table of docs/results.md, with a work directory under OUT for e
 
 import argparse
 import csv
-import json
 import logging
-from dataclasses import replace
+from collections import defaultdict
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import jiqa
+from jiqa.data.dataset import Dataset, Example
 from jiqa.data.naming import open_scored
 from jiqa.data.tables.options import TableOptions
+from jiqa.engine.logs import read_metrics
 from jiqa.engine.process import tune_process
-from jiqa.evaluation.agreement import Scored, difference
+from jiqa.evaluation.agreement import Scored, mean_difference
 from jiqa.experiment.config_files import load_config
 from jiqa.experiment.run import run_experiment
 from jiqa.experiment.testing import evaluate
+from jiqa.files import spreadsheet_text
 
 
 class Row(NamedTuple):
@@ -28,54 +30,77 @@ class Row(NamedTuple):
     keys: str  # overrides, in which {clive}, {live_blur} and {sources} stand for the options
     baseline: str = ""  # the further overrides that make the paper's baseline
 
+    def runs(self, paths: dict[str, str]) -> dict[str, dict[str, str]]:
+        """The overrides of the method, and of any baseline."""
+        keys = {"method": self.keys} | ({"baseline": f"{self.keys} {self.baseline}"} if self.baseline else {})
+        return {
+            name: {key: value.format(**paths) for key, value in (pair.split("=") for pair in text.split())}
+            for name, text in keys.items()
+        }
+
 
 ROWS = {
     "pqr_resnet50": Row("pqr:cpu", "data={clive} repeats=3", "train.method.scalar=true"),
     "pqr_s_cnn": Row("pqr:cpu_s_cnn", "data={clive} repeats=3", "train.method.scalar=true"),
     "wadiqam_nr": Row("diqam:cpu", "data={clive}", "train.method.weighted=false"),
-    "wadiqam_fr": Row("diqam:cpu", "data={live_blur} train.method.full_reference=true budget=0.2"),
+    "wadiqam_fr": Row("diqam:cpu_full_reference", "data={live_blur}"),
     "rankiqa": Row("rankiqa:cpu", "data={live_blur} sources={sources} repeats=3", "stages=finetune"),
     "rrlriqa": Row("rrlriqa:cpu", "sources={sources} test_on={live_blur}", "train.method.objective=regress_vsi"),
-    "bspiqa": Row("bspiqa:cpu", "data={live_blur} repeats=3 budget=0.25", "finetune.method.rank_weight=0"),
+    "bspiqa": Row("bspiqa:cpu", "data={live_blur} repeats=3", "finetune.method.rank_weight=0"),
 }
 _CLAIM = {"better": "held", "worse": "failed", "undecided": "undecided"}
 
 
-def train_and_test(name: str, keys: dict[str, str], workdir: Path) -> tuple[str, Scored]:
-    """The SROCC with its spread, and the test predictions of all splits together."""
+class Run(NamedTuple):
+    results: dict[str, Any]  # on the data that it is tested on
+    tests: list[Scored]  # one for each split
+    steps: list[int]  # one for each stage
+
+    @property
+    def figure(self) -> str:
+        """In brackets are the splits' figures, or for a single one its 95% interval."""
+        splits = self.results["repeats"]
+        if self.results["srocc"] is None:
+            return "none"
+        if len(splits) == 1 and splits[0]["intervals"]:
+            return "{:.3f} ({:.3f} to {:.3f})".format(self.results["srocc"], *splits[0]["intervals"]["srocc"])
+        return "{:.3f} ({})".format(self.results["srocc"], ", ".join(f"{split['srocc']:.3f}" for split in splits))
+
+
+def train_and_test(name: str, keys: dict[str, str], dataset: Dataset, workdir: Path) -> Run:
     results = run_experiment(load_config(name, keys), workdir)
-    dataset = open_scored(keys.get("test_on") or keys["data"], TableOptions())
+    steps = list({row["stage"]: row["step"] for row in read_metrics(workdir)}.values())
     if "test_on" in keys:
         [results] = results["test_on"].values()
-        scored = evaluate(jiqa.load(workdir), dataset, intervals=False).scored
-    else:
-        examples = {example.name: example for example in dataset.examples}
-        with (workdir / "predictions.csv").open(encoding="utf-8", newline="") as file:
-            rows = list(csv.DictReader(file))
-        tested = [replace(examples[row["image"]], split=row["repeat"]) for row in rows]
-        scored = Scored(tested, np.array([float(row["prediction"]) for row in rows]), bool(dataset.higher_is_better))
-    first, *others = results["repeats"]
-    each = ", ".join(f"{split['srocc']:.3f}" for split in results["repeats"])
-    spread = each if others else "{:.3f} to {:.3f}".format(*first["intervals"]["srocc"])
-    return f"{results['srocc']:.3f} ({spread})", scored
+        return Run(results, [evaluate(jiqa.load(workdir), dataset, intervals=False).scored], steps)
+    return Run(results, _read_predictions(workdir / "predictions.csv", dataset), steps)
+
+
+def _read_predictions(path: Path, dataset: Dataset) -> list[Scored]:
+    examples = {spreadsheet_text(example.name): example for example in dataset.examples}
+    repeats: dict[str, dict[Example, float]] = defaultdict(dict)
+    with path.open(encoding="utf-8", newline="") as file:
+        for row in csv.DictReader(file):
+            repeats[row["repeat"]][examples[row["image"]]] = float(row["prediction"])
+    return [Scored(list(it), np.array(list(it.values())), bool(dataset.higher_is_better)) for it in repeats.values()]
 
 
 def measure(name: str, paths: dict[str, str], out: Path, shorten: float = 1.0) -> list[str]:
-    """The row's cells. In brackets are the splits' figures, or for a single one its 95% interval."""
-
-    def run(keys: str, folder: str) -> tuple[str, Scored]:
-        overrides = {key: value.format(**paths) for key, value in (pair.split("=") for pair in keys.split())}
-        overrides["budget"] = json.dumps(shorten * float(overrides.get("budget", 1)))
-        return train_and_test(row.config, overrides, out / name / folder)
-
-    row = ROWS[name]
-    figure, method = run(row.keys, "method")
-    if not row.baseline:
-        return [name, figure, "", ""]
-    baseline_figure, baseline = run(f"{row.keys} {row.baseline}", "baseline")
-    gap = difference(method, baseline)
+    """The row's cells."""
+    runs = ROWS[name].runs(paths)
+    # Opened once, since examples pair up only within one opening of a database.
+    dataset = open_scored(runs["method"].get("test_on") or runs["method"]["data"], TableOptions())
+    method, *baselines = (
+        train_and_test(ROWS[name].config, keys | {"budget": str(shorten)}, dataset, out / name / folder)
+        for folder, keys in runs.items()
+    )
+    cells = [f"`{name}`", " + ".join(f"{steps:,}" for steps in method.steps), method.figure]
+    if not baselines:
+        return [*cells, "", ""]
+    [baseline] = baselines
+    gap = mean_difference(list(zip(method.tests, baseline.tests, strict=True)))
     interval = "{:+.3f} ({:+.3f} to {:+.3f}): ".format(gap["srocc"], *gap["interval"]) if gap["interval"] else ""
-    return [name, figure, baseline_figure, interval + _CLAIM[gap["verdict"]]]
+    return [*cells, baseline.figure, interval + _CLAIM[gap["verdict"]]]
 
 
 def main() -> None:
@@ -97,7 +122,7 @@ def main() -> None:
     logging.basicConfig(format="%(message)s", force=True)
     logging.getLogger("jiqa").setLevel(logging.INFO)
     tune_process()
-    print("| Row | SROCC | The baseline's | Paired difference, and the paper's claim |\n|---|---|---|---|")
+    print("| Row | Steps | SROCC | The baseline's | The difference, and the paper's claim |\n|---|---|---|---|---|")
     for name in options.rows:
         print(f"| {' | '.join(measure(name, paths, options.out, options.shorten))} |", flush=True)
 
