@@ -44,7 +44,7 @@ ROWS = {
     "pqr_s_cnn": Row("pqr:cpu_s_cnn", "data={clive} repeats=3", "train.method.scalar=true"),
     "wadiqam_nr": Row("diqam:cpu", "data={clive}", "train.method.weighted=false"),
     "wadiqam_fr": Row("diqam:cpu_full_reference", "data={live_blur}"),
-    "rankiqa": Row("rankiqa:cpu", "data={live_blur} sources={sources} repeats=3", "stages=finetune"),
+    "rankiqa": Row("rankiqa:cpu_blur", "data={live_blur} sources={sources} repeats=3", "stages=finetune"),
     "rrlriqa": Row("rrlriqa:cpu", "sources={sources} test_on={live_blur}", "train.method.objective=regress_vsi"),
     "bspiqa": Row("bspiqa:cpu", "data={live_blur} repeats=3", "finetune.method.rank_weight=0"),
 }

@@ -57,11 +57,11 @@ def cpu() -> ConfigDict:
     config = protocol_b("")
     config.update(about="RRLRIQA, shortened for a CPU. This is not the paper's recipe.", protocol="single")
     config.held_out_sources = 0.06
-    config.network = {"name": "resnet18", "weights": "timm/resnet18.a1_in1k", "crop": 64, "batch_norm": "frozen"}
-    config.policy.crops = 64
-    config.train.update(steps=450, log_every=10, validate_every=450, checkpoint_every=50)
-    config.train.method.update(recipe="waterloo_fine", held_out_crops=2)
-    config.train.optimizer.update(rate=4e-4, schedule={"kind": "cosine", "factor": 0.0, "warmup": 20})
+    config.network = {"name": "resnet18", "weights": "timm/resnet18.a1_in1k", "crop": 160, "batch_norm": "frozen"}
+    config.policy.crops = 20
+    config.train.update(steps=750, log_every=10, validate_every=750, checkpoint_every=50)
+    config.train.method.update(recipe="waterloo_fine", episodes=2)
+    config.train.optimizer.update(rate=2e-4, schedule={"kind": "cosine", "factor": 0.0, "warmup": 20})
     return config
 
 
