@@ -6,7 +6,7 @@ BACKBONE = "timm/resnet18.a1_in1k@491b427b45c94c7fb0e78b5474cc919aff584bbf"
 
 
 def own_ratings() -> ConfigDict:
-    method = {"name": "probe.ridge", "penalty": 0.14, "best_share": 0.25, "pairs": 16, "pair_weight": 0.2}
+    rows = {"best_share": 0.25, "pairs": 16, "pair_weight": 0.2, "mirror_weight": 2.0}
     return ConfigDict(
         {
             "about": (
@@ -21,7 +21,7 @@ def own_ratings() -> ConfigDict:
             "budget": 1.0,
             "network": {"name": "two_scale", "weights": BACKBONE, "crop": 336},
             "stages": ("fit",),
-            "fit": {"method": method},
+            "fit": {"method": {"name": "probe.ridge", "penalty": 0.1, "overview": 0.3, **rows}},
         }
     )
 

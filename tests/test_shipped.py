@@ -13,13 +13,12 @@ import torch
 from torch.nn import functional
 
 import jiqa
-from benchmarks.torch_networks import normalised
+from benchmarks.torch_networks import normalised, resnet
 from jiqa.data.policy import CropPolicy
 from jiqa.distortions import RECIPES
 from jiqa.engine import features
-from jiqa.engine.weights import variable_shapes
+from jiqa.engine.weights import starting_variables, variable_shapes
 from jiqa.experiment.config_files import load_config
-from jiqa.methods.probe import above_zero
 from jiqa.models import two_scale
 from jiqa.models.pretrained import locate
 from jiqa.scoring import shipped
@@ -46,17 +45,19 @@ def features_in_pytorch(images):
         y = functional.scaled_dot_product_attention(*(part.unflatten(2, (6, 64)).transpose(1, 2) for part in parts))
         y = layer(functional.linear, y.transpose(1, 2).flatten(2), f"{at}.attention.output.dense")
         x = x + weights[f"{at}.layer_scale1.lambda1"] * y
-        y = layer(functional.linear, layer(functional.layer_norm, x, f"{at}.norm2", [384], eps=1e-6), f"{at}.mlp.fc1")
-        x = x + weights[f"{at}.layer_scale2.lambda1"] * layer(functional.linear, functional.gelu(y), f"{at}.mlp.fc2")
+        y = layer(functional.layer_norm, x, f"{at}.norm2", [384], eps=1e-6)
+        hidden = functional.gelu(layer(functional.linear, y, f"{at}.mlp.fc1"))
+        x = x + weights[f"{at}.layer_scale2.lambda1"] * layer(functional.linear, hidden, f"{at}.mlp.fc2")
         seen = layer(functional.layer_norm, x, "layernorm", [384], eps=1e-6) if number == 11 else x
-        rows += [seen[:, 0], seen[:, 1:].mean(1), (seen[:, 1:].var(1, correction=0) + 1e-6).log() / 2]
+        rows += [seen[:, 0], seen[:, 1:].mean(1)]
+        rows += [(y[:, 1:].var(1, correction=0) + 1e-6).log() / 2 for y in ([seen, hidden] if number >= 6 else [seen])]
     return torch.cat(rows, 1).numpy()
 
 
 def test_the_backbone_gives_pytorchs_features():
     network, images = jiqa.models.DINOv2Small(), photo(56, 84, 11)[None]
     variables = jiqa.models.load_pretrained(network, variable_shapes(network, 56), BACKBONE)
-    variables["params"]["dense_out"] = {"kernel": np.zeros((13_824, 1)), "bias": np.zeros(1)}
+    variables["params"]["dense_out"] = {"kernel": np.zeros((23_040, 1)), "bias": np.zeros(1)}
     _, kept = jax.jit(lambda variables: network.apply(variables, images, mutable="intermediates"))(variables)
     np.testing.assert_allclose(kept["intermediates"]["features"][0], features_in_pytorch(images), atol=2e-4)
 
@@ -76,7 +77,7 @@ def test_tiles_lie_in_the_middle_of_their_cells(height, width, tops, lefts):
 
 @pytest.mark.parametrize(
     ("options", "name", "scores"),
-    [((), "default", [16.854, 86.973]), (("--model", "fast"), "fast", [4.415, 60.442])],
+    [((), "default", [19.892, 85.561]), (("--model", "fast"), "fast", [3.908, 58.547])],
 )
 def test_the_scores_of_v1_never_change(options, name, scores, tmp_path, jiqa_cli):
     cat = skimage.data.chelsea()
@@ -111,11 +112,22 @@ def test_the_fast_network_reduces_by_area_and_takes_scipys_spectra():
     np.testing.assert_allclose(two_scale._bands(image[None, ..., 0])[0, 1, 3], expected, atol=2e-3)
 
 
-def test_the_lowest_scores_stay_above_zero_and_in_order():
-    raw = np.linspace(-5, 1.5, 66, dtype=np.float32)
-    bent = np.asarray(above_zero(raw))
-    assert (bent.min() > 0, np.diff(bent).min() > 0) == (True, True)
-    np.testing.assert_array_equal(bent[raw > 0.11], raw[raw > 0.11])
+def test_the_fast_network_takes_pytorchs_statistics_of_resnet_blocks():
+    network, images = jiqa.models.TwoScale(), photo(70, 84, 11)[None]
+    file = locate(load_config("fast", {}).settings.network.weights)
+    variables = jiqa.models.load_pretrained(network, starting_variables(network, 70, jax.random.key(0), {}, ()), file)
+    _, kept = jax.jit(lambda variables: network.apply(variables, images, mutable="intermediates"))(variables)
+
+    theirs, expected = resnet((2, 2, 2, 2), bottleneck=False, outputs=1000).eval().requires_grad_(False), []
+    theirs.load_state_dict(safetensors.torch.load_file(file))
+    x = functional.avg_pool2d(functional.interpolate(normalised(torch.tensor(images)), scale_factor=3), 7)
+    x = functional.max_pool2d(theirs.bn1(theirs.conv1(x)).relu(), 3, 2, 1)
+    for block in (theirs.layer1[0], theirs.layer2[0], *theirs.layer3):
+        inner = block.bn1(block.conv1(x))
+        residual, x = block.bn2(block.conv2(inner.relu())), block(x)
+        sizes = [x.mean((2, 3)), *((y.var((2, 3), correction=0) + 1e-8).sqrt() for y in (x, residual))]
+        expected += [inner.mean((2, 3)), *((size + 1e-4).sqrt() for size in sizes)]
+    np.testing.assert_allclose(kept["intermediates"]["features"][0][:, :2816], torch.cat(expected, 1), atol=1e-3)
 
 
 def test_a_missing_or_changed_backbone_gets_a_message_and_no_other_model(tmp_path, monkeypatch, jiqa_cli):

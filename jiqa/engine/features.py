@@ -18,7 +18,7 @@ from jiqa.methods.method import Variables
 from jiqa.models import Network
 from jiqa.models.network import HEADS
 
-_VERSION = 1  # to be raised when a network's features change
+_VERSION = 2  # to be raised when a network's features change
 _USUAL_COUNT = 5
 
 

@@ -52,7 +52,9 @@ class _Layer(nn.Module):
     dtype: jax.typing.DTypeLike
 
     @nn.compact
-    def __call__(self, tokens: Array) -> Array:
+    def __call__(self, tokens: Array) -> tuple[Array, Array]:
+        """The new tokens, and the hidden units of each."""
+
         def dense(width: int, name: str, x: Array) -> Array:
             return nn.Dense(width, dtype=self.dtype, name=name)(x)
 
@@ -65,12 +67,21 @@ class _Layer(nn.Module):
         shares = jax.nn.softmax((query * (_WIDTH // _HEADS) ** -0.5 @ key.mT).astype(jnp.float32))
         y = (shares.astype(value.dtype) @ value).transpose(0, 2, 1, 3).reshape(-1, _WIDTH)
         x += _LayerScale(name="layer_scale1")(dense(_WIDTH, "mix", y))
-        y = nn.gelu(dense(4 * _WIDTH, "fc1", nn.LayerNorm(name="norm2")(x)), approximate=False)
-        return (x + _LayerScale(name="layer_scale2")(dense(_WIDTH, "fc2", y))).reshape(tokens.shape)
+        hidden = nn.gelu(dense(4 * _WIDTH, "fc1", nn.LayerNorm(name="norm2")(x)), approximate=False)
+        x += _LayerScale(name="layer_scale2")(dense(_WIDTH, "fc2", hidden))
+        return x.reshape(tokens.shape), hidden.reshape(*tokens.shape[:2], 4 * _WIDTH)
+
+
+def _mean_and_log_deviation(tokens: Array) -> tuple[Array, Array]:
+    """Over the patches, without the class token."""
+    patches = tokens[:, 1:].astype(jnp.float32)
+    mean = patches.mean(axis=1)
+    return mean, jnp.log(jnp.square(patches - mean[:, None]).mean(axis=1) + 1e-6) / 2
 
 
 class DINOv2Small(Network):
-    """Its head sees each layer's class token, and the mean and log deviation of each layer's patch tokens.
+    """Its head sees each layer's class token, the mean and log deviation of each layer's patch tokens, and the log
+    deviation of the hidden units in the last six layers.
 
     What is left over from patches of 14x14, at the right and the bottom, is not used.
     """
@@ -82,11 +93,11 @@ class DINOv2Small(Network):
     def features(self, x: Array, training: Training | None) -> Array:
         tokens, statistics = _Embeddings(name="embeddings")(x), []
         for number in range(_DEPTH):
-            tokens = _Layer(self.dtype, name=f"layer{number}")(tokens)
+            tokens, hidden = _Layer(self.dtype, name=f"layer{number}")(tokens)
             seen = nn.LayerNorm(name="norm")(tokens) if number == _DEPTH - 1 else tokens
-            mean = seen[:, 1:].mean(axis=1)
-            variance = jnp.square(seen[:, 1:] - mean[:, None]).mean(axis=1)
-            statistics += [seen[:, 0], mean, jnp.log(variance + 1e-6) / 2]
+            statistics += [seen[:, 0], *_mean_and_log_deviation(seen)]
+            if number >= _DEPTH // 2:
+                statistics.append(_mean_and_log_deviation(hidden)[1])
         return jnp.concatenate(statistics, axis=-1)
 
     @classmethod

@@ -26,18 +26,22 @@ class Block(nn.Module):
     stride: int
     bottleneck: bool
 
-    @nn.compact
     def __call__(self, x: Array, training: Training | None) -> Array:
+        return self.steps(x, training)[-1]
+
+    @nn.compact
+    def steps(self, x: Array, training: Training | None) -> list[Array]:
+        """What each convolution of the residual branch gives, normalised, and then what the block gives."""
         if self.bottleneck:
             layers = [(self.width, 1, 1), (self.width, 3, self.stride), (4 * self.width, 1, 1)]
         else:
             layers = [(self.width, 3, self.stride), (self.width, 3, 1)]
-        y = x
+        branch: list[Array] = []
         for i, (width, side, stride) in enumerate(layers, start=1):
-            y = _normalised_conv(y if i == 1 else nn.relu(y), width, side, stride, str(i), training)
-        if self.stride != 1 or x.shape[-1] != y.shape[-1]:
-            x = _normalised_conv(x, y.shape[-1], 1, self.stride, "_shortcut", training)
-        return nn.relu(x + y)
+            branch.append(_normalised_conv(nn.relu(branch[-1]) if branch else x, width, side, stride, str(i), training))
+        if self.stride != 1 or x.shape[-1] != width:
+            x = _normalised_conv(x, width, 1, self.stride, "_shortcut", training)
+        return [*branch, nn.relu(x + branch[-1])]
 
 
 class _ResNet(Network):

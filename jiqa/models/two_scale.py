@@ -33,8 +33,9 @@ class TwoScale(Network):
     def features(self, x: Array, training: Training | None) -> Array:
         coarse, statistics = stem(_reduced(x), None), []
         for name, (width, stride) in _BLOCKS.items():
-            coarse = Block(width, stride, bottleneck=False, name=name)(coarse, None)
-            statistics += [jnp.sqrt(value + 1e-4) for value in _mean_and_deviation(coarse)]
+            inner, residual, coarse = Block(width, stride, bottleneck=False, name=name).steps(coarse, None)
+            sizes = (*_mean_and_deviation(coarse), _mean_and_deviation(residual)[1])
+            statistics += [_mean_and_deviation(inner)[0], *(jnp.sqrt(size + 1e-4) for size in sizes)]
         shares, mean, std = np.array([_LUMA, self.mean, self.std], np.float32)
         luma = x.astype(jnp.float32) @ (shares * std) + shares @ mean
         phases = nn.Dense(_WAVES, use_bias=False, kernel_init=_WAVE_START, name="waves")(_spectral_shape(luma))

@@ -1,0 +1,54 @@
+"""The ridge regression behind the shipped models."""
+
+import numpy as np
+import pytest
+
+from jiqa.data.crops import Crops
+from jiqa.data.dataset import Example, LabelScale
+from jiqa.methods.damage import Damage, severities
+from jiqa.methods.material import Material
+from jiqa.methods.probe import Probe, above_zero
+from tests.samples import encoded, photo
+
+SIDE = 32
+
+
+def corners(crops):
+    return np.array([crop[:: SIDE - 1, :: SIDE - 1].ravel() / 255 for crop in crops])
+
+
+@pytest.mark.parametrize(("pairs", "mirror_weight"), [(0, 0), (3, 0), (0, 2), (3, 2)])
+@pytest.mark.parametrize("count", [5, 30], ids=["fewer images than features", "more"])
+def test_the_fit_solves_its_normal_equations(pairs, mirror_weight, count, tmp_path):
+    images, quality = [photo(SIDE, SIDE, n) for n in range(count)], np.random.default_rng(0).random(count)
+    for n, image in enumerate(images):
+        (tmp_path / f"{n}.png").write_bytes(encoded(image))
+    examples = [Example(str(n), tmp_path / f"{n}.png", str(n), y) for n, y in enumerate(quality)]
+    method = Probe(overview=0, penalty=0.3, best_share=0.01, pairs=pairs, pair_weight=0.5, mirror_weight=mirror_weight)
+    params, figures = method.fit(Material(examples, [], Crops(SIDE), LabelScale(0, 1)), corners)
+
+    seen, best, cases = corners(images), quality.argmax(), method._distorted([images[quality.argmax()]])
+    after, centre = list(corners([crop for crop, _ in cases])), seen.mean(axis=0)
+    rows = [(row - centre, y - quality.mean(), 1) for row, y in zip(seen, quality, strict=True)]
+    rows += [(row, 0, mirror_weight) for row in corners(np.flip(images, axis=2)) - seen]
+    for row, severity in zip(after, severities([damage for _, damage in cases]), strict=True):
+        rows.append((row - seen[best], -quality[best] * severity, 0.5))
+    left = sum(w * np.outer(row, row) for row, _, w in rows) + 0.3 * 12 * np.diag(np.var([*seen, *after], axis=0))
+    kernel = np.linalg.solve(left, sum(w * row * target for row, target, w in rows))
+    loss = sum(w * (row @ kernel - target) ** 2 for row, target, w in rows) / sum(w for *_, w in rows)
+
+    np.testing.assert_allclose(params["dense_out"]["kernel"][:, 0], kernel, atol=1e-5)
+    assert params["dense_out"]["bias"] == pytest.approx(quality.mean() - centre @ kernel, abs=1e-5)
+    assert figures == pytest.approx({"loss": loss, "pairs": pairs}, rel=1e-4)
+
+
+def test_severity_comes_from_a_tile_and_its_level_and_blur_counts_most():
+    damages = [Damage(0, ("blur", 1), 0.0), Damage(1, ("blur", 1), 0.133), Damage(0, ("jpeg", 1), 0.133)]
+    assert severities(damages) == pytest.approx([0.5, 0.75**0.5, 0.7])
+
+
+def test_the_lowest_scores_stay_above_zero_and_in_order():
+    raw = np.linspace(-5, 1.5, 66, dtype=np.float32)
+    bent = np.asarray(above_zero(raw))
+    assert (bent.min() > 0, np.diff(bent).min() > 0) == (True, True)
+    np.testing.assert_array_equal(bent[raw > 0.11], raw[raw > 0.11])
