@@ -6,11 +6,13 @@ from typing import ClassVar
 import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
+from jiqa import ops
 from jiqa.models.layers import Training
 from jiqa.models.network import HEADS, LEFT_OUT, Network
 from jiqa.models.resnet import Block, ResNet18, stem
+from jiqa.ops.platforms import unfused_on_cpu
 
 _BLOCKS = {"layer1_0": (64, 1), "layer2_0": (128, 2), "layer3_0": (256, 2), "layer3_1": (256, 1)}  # width and stride
 _KEPT, _OF = 3, 7  # the share of its height and width at which ResNet-18 sees an image
@@ -31,15 +33,20 @@ class TwoScale(Network):
     own_layers: ClassVar[tuple[str, ...]] = (*HEADS, "waves")
 
     def features(self, x: Array, training: Training | None) -> Array:
-        coarse, statistics = stem(_reduced(x), None), []
+        coarse, statistics = stem(_written_out(super()._normalised(_reduced(x))), None), []
         for name, (width, stride) in _BLOCKS.items():
             inner, residual, coarse = Block(width, stride, bottleneck=False, name=name).steps(coarse, None)
+            coarse = _written_out(coarse)
             sizes = (*_mean_and_deviation(coarse), _mean_and_deviation(residual)[1])
             statistics += [_mean_and_deviation(inner)[0], *(jnp.sqrt(size + 1e-4) for size in sizes)]
-        shares, mean, std = np.array([_LUMA, self.mean, self.std], np.float32)
-        luma = x.astype(jnp.float32) @ (shares * std) + shares @ mean
-        phases = nn.Dense(_WAVES, use_bias=False, kernel_init=_WAVE_START, name="waves")(_spectral_shape(luma))
+        phases = nn.Dense(_WAVES, use_bias=False, kernel_init=_WAVE_START, name="waves")(_spectral_shape(_luma(x)))
         return jnp.concatenate([*statistics, jnp.cos(phases), jnp.sin(phases)], axis=-1)
+
+    @nn.nowrap
+    def _normalised(self, images: ArrayLike) -> Array:
+        """Only to 0-1. The rest waits until the image is reduced, and has a fifth of the pixels."""
+        x = ops.to_unit_range(images)
+        return x.reshape(-1, *x.shape[-3:])
 
     @classmethod
     def checkpoint_names(cls) -> Mapping[str, tuple[str, ...]]:
@@ -47,19 +54,26 @@ class TwoScale(Network):
         return {name: path if path[0] in kept else LEFT_OUT for name, path in ResNet18.checkpoint_names().items()}
 
 
+def _written_out(x: Array) -> Array:
+    """Or a CPU would work `x` out inside the next convolution's padding, one value at a time."""
+    return unfused_on_cpu(lambda x: x, x)
+
+
 def _reduced(x: Array) -> Array:
     """Each new pixel is the mean over its area."""
     overlaps = np.eye(_KEPT).repeat(_OF, axis=1).reshape(_KEPT, _OF, _KEPT).sum(axis=2) / _OF
+    rows, columns = x.shape[1] // _OF, x.shape[2] // _OF
+    x = x[:, : rows * _OF, : columns * _OF].reshape(-1, _OF, columns * _OF * 3)
+    lines = [sum(share * x[:, i : i + 1] for i, share in enumerate(shares) if share) for shares in overlaps.tolist()]
+    x = jnp.concatenate(lines, axis=1).reshape(-1, _OF * 3) @ np.float32(np.kron(overlaps.T, np.eye(3)))
+    return x.reshape(-1, rows * _KEPT, columns * _KEPT, 3)
 
-    def along_rows(x: Array) -> Array:
-        groups, rest = x.shape[1] // _OF, x.shape[2:]
-        x = x[:, : groups * _OF].reshape(-1, groups, _OF, *rest)
-        rows = [
-            sum(share * x[:, :, i : i + 1] for i, share in enumerate(shares) if share) for shares in overlaps.tolist()
-        ]
-        return jnp.concatenate(rows, axis=2).reshape(-1, groups * _KEPT, *rest)
 
-    return along_rows(along_rows(x).swapaxes(1, 2)).swapaxes(1, 2)
+def _luma(x: Array) -> Array:
+    """Of whole blocks. It takes several pixels at a time, since a CPU is slow along an axis of three."""
+    height, width = x.shape[1], x.shape[2] // _SIDE * _SIDE
+    luma = x[:, :, :width].reshape(-1, _SIDE * 3) @ np.float32(np.kron(np.eye(_SIDE), _LUMA).T)
+    return luma.reshape(-1, height, width)
 
 
 def _mean_and_deviation(x: Array) -> tuple[Array, Array]:
