@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _HUGE_PIXELS = 20_000_000
+_THREADS_PER_CORE = 3  # most are waiting for the network, which takes one image at a time, while the rest decode
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -72,7 +73,7 @@ def run(options: argparse.Namespace) -> int:
 
     to_read, to_report = tee(files)
     images = ((found.file, references and references.of(found.file, found.relative)) for found in to_read)
-    scored = map_pairs(partial(_scored, scorers), images)  # one image's serial steps overlap another's
+    scored = map_pairs(partial(_scored, scorers), images, _THREADS_PER_CORE)
     done = failed = worse = 0
     with progress_bar(scored, files.count) as bar:
         for (pair, outcomes), found in zip(bar, to_report, strict=True):

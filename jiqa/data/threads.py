@@ -15,13 +15,16 @@ def core_count() -> int:
 
 
 def map_ahead(
-    function: Callable[[Item], Result], items: Iterable[Item], bulk: Callable[[Item], float] = lambda _: 0
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    bulk: Callable[[Item], float] = lambda _: 0,
+    threads_per_core: int = 1,
 ) -> Iterator[Result]:
     """`map`, in order, with only a few results waiting at a time so that memory stays level.
 
     The `bulk` of the items under way adds up to 1 at most, unless there is only one.
     """
-    threads = min(core_count(), 16)
+    threads = min(threads_per_core * core_count(), 16)
     waiting: deque[tuple[Future[Result], float]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:

@@ -23,11 +23,15 @@ class Pair(NamedTuple):
     reference: np.ndarray | InputError | None
 
 
-def map_pairs(function: Callable[[Pair], Result], images: Iterable[tuple[Any, Any]]) -> Iterator[Result]:
+def map_pairs(
+    function: Callable[[Pair], Result], images: Iterable[tuple[Any, Any]], threads_per_core: int = 1
+) -> Iterator[Result]:
     """`function` of each (image, reference), decoded and worked out ahead on other threads."""
-    return map_ahead(
-        lambda two: function(read_pair(*two)), images, lambda two: bulk(two[0]) * (1 + (two[1] is not None))
-    )
+
+    def bulk_of_both(two: tuple[Any, Any]) -> float:
+        return bulk(two[0]) * (1 + (two[1] is not None))
+
+    return map_ahead(lambda two: function(read_pair(*two)), images, bulk_of_both, threads_per_core)
 
 
 def read_pair(image: Any, reference: Any) -> Pair:
