@@ -12,7 +12,7 @@ from PIL import Image
 import jiqa
 from jiqa.data.policy import CropPolicy
 from jiqa.scoring.saved_model import read_model
-from tests.samples import encoded, photo, write_files
+from tests.samples import encoded, photo, write_files, write_model
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +28,20 @@ def test_a_score_is_the_scaled_mean_over_the_policys_crops(model, scorer):
     mean = jiqa.models.Shallow().apply(read_model(model).variables, crops).mean()
     assert scorer(image) == pytest.approx((float(mean) + 5) * 10, abs=1e-3)
     assert (scorer.higher_is_better, scorer.score_range, scorer.needs_reference) == (True, (0, 100), False)
+
+
+@pytest.mark.parametrize(("best", "kept"), [(0.0, 1), (0.5, 2), (0.625, 3)])
+def test_a_policy_may_count_only_the_best_crops(scorer, tmp_path, best, kept):
+    image, choosy = photo(148, 248), jiqa.load(write_model(tmp_path, best))
+    mean = sum(sorted(scorer.details(image)["quality"])[-kept:]) / kept
+    assert choosy(image) == pytest.approx(mean, abs=1e-4) != scorer(image)
+    assert np.count_nonzero(choosy.details(image)["weight"]) == kept
+    assert jax.jit(choosy.loss)(image[None]) == pytest.approx([1 - mean / 100], abs=1e-5)
+
+
+def test_an_overview_cannot_be_left_out_as_a_worse_crop():
+    with pytest.raises(ValueError, match="best must be 1"):
+        CropPolicy(4, "tiles", overview=0.3, best=0.5)
 
 
 def test_every_kind_of_input_gives_one_score_whatever_the_batch(scorer, tmp_path):

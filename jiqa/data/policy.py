@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from PIL import Image
 
-from jiqa.records import Count, Natural, Record, Share, Size, check_size
+from jiqa.records import Count, Fraction, Natural, Record, Share, Size, check_size
 
 
 class CropPolicy(Record, frozen=True):
@@ -17,6 +17,9 @@ class CropPolicy(Record, frozen=True):
     `tiles` takes any size: it mirrors an image that is smaller than a crop, divides it into cells of about a crop, at
     most `crops` of them, and takes the middle of each. The whole image, squeezed into one more crop, then gives the
     share `overview` of the score.
+
+    Only the share `best` of the crops counts: those that score highest. A plain or out-of-focus part of a sound image
+    looks damaged, and so says little of damage that is spread evenly.
     """
 
     crops: Count = 30
@@ -24,6 +27,7 @@ class CropPolicy(Record, frozen=True):
     stride: Natural = 0  # 0 is the crop's side
     size: Size = ()
     overview: Share = 0.0
+    best: Fraction = 1.0
 
     def __post_init__(self) -> None:
         check_size(self.size)
@@ -31,6 +35,8 @@ class CropPolicy(Record, frozen=True):
             raise ValueError("only the placement 'whole' takes a size")
         if self.overview and self.placement != "tiles":
             raise ValueError("only the placement 'tiles' takes an overview")
+        if self.overview and self.best < 1:
+            raise ValueError("an overview has a fixed share of the score, so best must be 1")
 
     def smallest_side(self, side: int) -> int:
         return 1 if self.placement == "tiles" else side
@@ -50,6 +56,11 @@ class CropPolicy(Record, frozen=True):
         if self.overview:
             shares[-1] = (count - 1) * self.overview / (1 - self.overview)
         return shares
+
+    def among_best(self, scores: Any) -> Any:
+        """Whether each crop is among the best, from `[..., crops]` of NumPy or JAX. One always is."""
+        places = (-scores).argsort(axis=-1, stable=True).argsort(axis=-1)
+        return places < max(math.floor(self.best * scores.shape[-1] + 0.5), 1)
 
     def windows(self, height: int, width: int, side: int) -> np.ndarray:
         """[count, 4] of top, left, height and width."""

@@ -54,7 +54,7 @@ class LearnedScorer(Scorer):
             pictures.append(jnp.broadcast_to(reference, shape))
         judged = judge(self._method, self._network, self._variables, *map(self._traced_views, pictures))
         shares = jnp.broadcast_to(self._policy.shares(judged.score.shape[-1]), judged.score.shape)
-        mean = jnp.average(judged.score, axis=-1, weights=judged.weight * shares)
+        mean = jnp.average(judged.score, axis=-1, weights=judged.weight * shares * self._policy.among_best(judged.score))
         return 1 - self._scale.quality(mean) if self._scale else mean
 
     def _traced_views(self, images: Array) -> Array:
@@ -105,7 +105,8 @@ class LearnedScorer(Scorer):
     def _judged(self, pixels: np.ndarray, reference: np.ndarray | None) -> Judged:
         pictures = (picture for picture in (pixels, reference) if picture is not None)
         judged = self._predict(*(self._policy.views(picture, self._side) for picture in pictures))
-        return judged._replace(weight=judged.weight * self._policy.shares(len(judged.weight)))
+        shares = self._policy.shares(len(judged.weight)) * self._policy.among_best(judged.score)
+        return judged._replace(weight=judged.weight * shares)
 
     def _windows(self, images: Any) -> np.ndarray:
         return self._policy.windows(images.shape[-3], images.shape[-2], self._side)

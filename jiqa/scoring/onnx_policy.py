@@ -35,10 +35,28 @@ def pooling(policy: CropPolicy) -> str:
         image_scores = Reshape (crop_scores, by_image)
         own_weights = Reshape (crop_weights, by_image)
         image_weights = Mul (own_weights, shares)
-        weighted = Mul (image_scores, image_weights)
+        {_best_crops(policy.best)}
+        weighted = Mul (best_scores, best_weights)
         total = ReduceSum <keepdims = 0> (weighted, last_axis)
-        total_weight = ReduceSum <keepdims = 0> (image_weights, last_axis)
+        total_weight = ReduceSum <keepdims = 0> (best_weights, last_axis)
         scores = Div (total, total_weight)"""
+
+
+def _best_crops(share: float) -> str:
+    """From image_scores and image_weights to best_scores and best_weights."""
+    if share == 1:
+        return "best_scores = Identity (image_scores) best_weights = Identity (image_weights)"
+    return f"""
+        crop_count = Shape <start = 1> (image_scores)
+        crop_total = Cast <to = {TensorProto.DOUBLE}> (crop_count)
+        best_share = Constant <value = double {{{share:.17e}}}> ()
+        best_half = Constant <value = double {{0.5}}> ()
+        best_exact = Mul (crop_total, best_share)
+        best_raised = Add (best_exact, best_half)
+        best_rounded = Cast <to = {TensorProto.INT64}> (best_raised)
+        best_count = Max (best_rounded, one)
+        best_scores, best_places = TopK (image_scores, best_count)
+        best_weights = GatherElements <axis = 1> (image_weights, best_places)"""
 
 
 def _integers(**values: int | Sequence[int]) -> str:
