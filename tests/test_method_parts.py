@@ -53,6 +53,22 @@ def test_rewards_are_vsi_of_whole_images_and_are_computed_once(tmp_path, monkeyp
     assert Listwise().items(Material([source], [], Crops(32))) == items
 
 
+def test_replays_of_a_list_tend_to_the_expected_gradient():
+    """Of two images, the better is picked with chance p, and its score is then pushed up by 1 - p."""
+    levels = np.zeros((1, 2), int)
+    batch = {"images": np.zeros((1, 2, 4, 4, 3), np.uint8), "distortion": levels, "level": levels}
+    batch["quality"], p = np.array([[0.9, 0.5]]), 0.25
+
+    def push(replays):
+        def loss(outputs):
+            return Listwise(length=2, replays=replays).loss(lambda _: outputs, batch, KEYS)["loss"].sum()
+
+        return -jax.grad(loss)(jnp.log(jnp.array([[[p], [1 - p]]])))[0, 0, 0]
+
+    assert push(1) in (0, pytest.approx(1 - p))
+    assert push(20_000) == pytest.approx(p * (1 - p), abs=0.01)
+
+
 @pytest.mark.parametrize(("fusion", "width"), [("all", 3), ("difference", 1), ("pair", 2)])
 def test_fusion_is_the_difference_and_then_the_pair(fusion, width):
     network = models.DIQaM(full_reference=True, fusion=fusion)

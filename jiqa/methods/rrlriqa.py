@@ -37,6 +37,7 @@ class Listwise(Method, frozen=True, tag="rrlriqa.listwise"):
     episodes: Count = 10
     length: Count = 10
     gamma: Fraction = 0.0
+    replays: Count = 1  # of each list, from the same scores: the same gradient on average, with less noise
     recipe: str = "waterloo"
     held_out_crops: Count = 1
 
@@ -95,8 +96,9 @@ class Listwise(Method, frozen=True, tag="rrlriqa.listwise"):
         if self.objective != "listwise":
             return {"loss": ((scores - quality) ** 2).mean(axis=-1)}
         episode = partial(listwise_reinforce, gamma=self.gamma)
+        replayed = (values[:, None].repeat(self.replays, axis=1) for values in (scores, quality))
         return {
-            "loss": jax.vmap(episode)(episode_keys, scores, quality),
+            "loss": jax.vmap(episode)(episode_keys, *replayed).mean(axis=-1),
             "first_reward": jax.nn.softmax(scores).sum(axis=-1, where=quality == quality.max(axis=-1, keepdims=True)),
         }
 
