@@ -2,6 +2,7 @@ import csv
 import dataclasses
 import io
 import itertools
+import re
 from functools import partial
 
 import jax
@@ -164,3 +165,10 @@ def test_the_command_writes_images_a_table_and_contact_sheets(tmp_path, jiqa_cli
         np.testing.assert_array_equal(load_image(out / row["image"]), distortion(photo(), rng(), level))
     assert load_image(out / "=a/contact_sheet.png").shape[1] > 6 * 192
     assert "could be overwritten" in jiqa_cli("distort", out / "=a/blur_1.png", tmp_path / "in/=a.png", "--out", out)[2]
+
+
+def test_the_help_names_every_recipe(jiqa_cli, capsys):
+    """It lists them by hand, since importing them would start JAX."""
+    with pytest.raises(SystemExit):
+        jiqa_cli("distort", "--help")
+    assert set(RECIPES) <= set(re.findall(r"\w+", capsys.readouterr().out))
