@@ -141,10 +141,12 @@ def cpu_blur() -> ConfigDict:
     """Shortened for ratings of blur. Ranking that one distortion leaves time for the paper's crops.
 
     A small crop of a plain or out-of-focus background looks like added blur; a large one mostly holds an edge too.
+    For the same reason, a score comes from the better half of the crops.
     """
     config = cpu()
     config.network.crop = 224
-    config.rank.update(steps=700, validate_every=700)
+    config.policy = {"best": 0.5}
+    config.rank.update(steps=1000, validate_every=1000)
     config.rank.method.update(recipe="blur_fine", blocks=1)
     config.finetune.steps, config.finetune.method.batch = 160, 12
     config.finetune.optimizer.update(rate=4e-4, layer_rates={"dense_out": 5.0})

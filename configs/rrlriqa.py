@@ -57,11 +57,11 @@ def cpu() -> ConfigDict:
     config = protocol_b("")
     config.update(about="RRLRIQA, shortened for a CPU. This is not the paper's recipe.", protocol="single")
     config.held_out_sources = 0.06
-    config.network = {"name": "resnet18", "weights": "timm/resnet18.a1_in1k", "crop": 160, "batch_norm": "frozen"}
-    config.policy.crops = 20
-    config.train.update(steps=750, log_every=10, validate_every=750, checkpoint_every=50)
-    config.train.method.update(recipe="waterloo_fine", episodes=2)
-    config.train.optimizer.update(rate=2e-4, schedule={"kind": "cosine", "factor": 0.0, "warmup": 20})
+    config.network = {"name": "resnet18", "weights": "timm/resnet18.a1_in1k", "crop": 96, "batch_norm": "frozen"}
+    config.policy = {"crops": 40, "best": 0.5}
+    config.train.update(steps=1500, log_every=10, validate_every=1500, checkpoint_every=100)
+    config.train.method.update(recipe="waterloo_fine", episodes=3, replays=64)
+    config.train.optimizer.update(rate=1.5e-4, schedule={"kind": "cosine", "factor": 0.0, "warmup": 20})
     return config
 
 
@@ -75,7 +75,7 @@ def demonstration() -> ConfigDict:
     )
     config.update(sources="skimage", held_out_sources=0.2)
     config.network = {"name": "shallow", "weights": "random", "crop": 64}
-    config.policy.crops = 30
+    config.policy = {"crops": 30}
     config.train.update(steps=600, validate_every=300, checkpoint_every=300)
     config.train.method.update(recipe="waterloo", episodes=5, held_out_crops=16)
     config.train.optimizer.rate = 1e-3
