@@ -60,6 +60,8 @@ def write_noisy_ratings(folder):
 def write_model(folder, best=1.0):
     architecture = Architecture("shallow", "random", 48)
     variables = jax.jit(architecture.build().init)(jax.random.key(0), photo(48, 48))
-    description = Description(Regression(), architecture, CropPolicy(4, best=best), LabelScale(-5.0, 5.0), TrainingData())
+    description = Description(
+        Regression(), architecture, CropPolicy(4, best=best), LabelScale(-5.0, 5.0), TrainingData()
+    )
     save_model(SavedModel(description, variables), folder)
     return folder

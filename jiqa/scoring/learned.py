@@ -54,7 +54,8 @@ class LearnedScorer(Scorer):
             pictures.append(jnp.broadcast_to(reference, shape))
         judged = judge(self._method, self._network, self._variables, *map(self._traced_views, pictures))
         shares = jnp.broadcast_to(self._policy.shares(judged.score.shape[-1]), judged.score.shape)
-        mean = jnp.average(judged.score, axis=-1, weights=judged.weight * shares * self._policy.among_best(judged.score))
+        weights = judged.weight * shares * self._policy.among_best(judged.score)
+        mean = jnp.average(judged.score, axis=-1, weights=weights)
         return 1 - self._scale.quality(mean) if self._scale else mean
 
     def _traced_views(self, images: Array) -> Array:
