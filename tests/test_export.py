@@ -21,7 +21,8 @@ from tests.samples import photo
 GRID, RESIZED = CropPolicy(placement="grid"), CropPolicy(placement="whole", size=(48, 48))
 slow = pytest.mark.slow
 MODELS = [
-    pytest.param(Regression(), "shallow", 48, CropPolicy(5, best=0.5), id="rankiqa"),
+    pytest.param(Regression(), "shallow", 48, CropPolicy(5), id="rankiqa"),
+    pytest.param(Regression(), "shallow", 48, CropPolicy(5, best=0.5), id="best"),
     pytest.param(PatchRegression(full_reference=True, small=True), "diqam", 32, GRID, id="wadiqam"),
     pytest.param(PatchRegression(small=True), "diqam", 32, CropPolicy(placement="grid", best=0.3), id="best weighted"),
     pytest.param(ScenePairs(size=(48, 48)), "shallow", 48, RESIZED, id="bspiqa"),
