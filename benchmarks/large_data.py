@@ -1,25 +1,32 @@
-"""The data layer at size: a 3 GB database's memory, and how a table's time grows with its rows.
+"""Data at size: a 3 GB database's memory, how a table's time grows with its rows, and the largest fit.
 
-These have no peer, so they run on their own: python -m benchmarks.large_data [database] [table]
+These have no peer, so they run on their own: python -m benchmarks.large_data [database] [table] [fit]
 """
 
 import io
 import os
+import resource
 import statistics
 import sys
 import tempfile
 import zipfile
+from collections.abc import Sequence
 from functools import partial
 from itertools import product
 from pathlib import Path
 
 import numpy as np
+import scipy.fft
 from PIL import Image
 
-from benchmarks.processes import cost_of_python
+from benchmarks.processes import cost_of_python, peak_bytes
 from benchmarks.timing import timed
+from jiqa.data.crops import Crops
+from jiqa.data.dataset import Example, LabelScale
 from jiqa.data.tables.options import TableOptions
 from jiqa.data.tables.reader import read_table
+from jiqa.methods.material import Material
+from jiqa.methods.probe import Probe
 
 _READ_BACK = """
 import sys
@@ -63,8 +70,24 @@ def table(folder: Path) -> None:
     print(f"table: {small:.2f} s for 10,000 rows and {large:.2f} s for 100,000, {growth:.1f} times as long")
 
 
+def fit(folder: Path) -> None:
+    """`default`'s fit at its limit, on generated features. Component k has variance 1/k, much like DINOv2's."""
+    rng, count, width, side = np.random.default_rng(0), 20_000, 23_040, 32
+    Image.fromarray(rng.integers(256, size=(side, side, 3), dtype=np.uint8)).save(folder / "noise.png")
+    examples = [Example(str(number), folder / "noise.png", str(number), rng.random()) for number in range(count)]
+    deviations = np.arange(1, width + 1, dtype=np.float32) ** -0.5
+
+    def features(crops: Sequence[np.ndarray]) -> np.ndarray:
+        return np.asarray(scipy.fft.idct(deviations * rng.standard_normal((len(crops), width), np.float32)))
+
+    material = Material(examples, [], Crops(side), LabelScale(0, 1))
+    seconds = timed(partial(Probe(overview=0).fit, material, features))
+    gigabytes = peak_bytes(resource.getrusage(resource.RUSAGE_SELF)) / 1e9
+    print(f"fit: {count:,} images in {seconds:.0f} s, peak memory {gigabytes:.1f} GB")
+
+
 if __name__ == "__main__":
-    for measure in (database, table):
+    for measure in (database, table, fit):
         if measure.__name__ in sys.argv or len(sys.argv) == 1:
             with tempfile.TemporaryDirectory() as scratch:
                 measure(Path(scratch))

@@ -5,6 +5,7 @@ import pytest
 
 from jiqa.data.crops import Crops
 from jiqa.data.dataset import Example, LabelScale
+from jiqa.methods import probe
 from jiqa.methods.damage import Damage, severities
 from jiqa.methods.material import Material
 from jiqa.methods.probe import Probe, above_zero
@@ -19,7 +20,9 @@ def corners(crops):
 
 @pytest.mark.parametrize(("pairs", "mirror_weight"), [(0, 0), (3, 0), (0, 2), (3, 2)])
 @pytest.mark.parametrize("count", [5, 30], ids=["fewer images than features", "more"])
-def test_the_fit_solves_its_normal_equations(pairs, mirror_weight, count, tmp_path):
+@pytest.mark.parametrize("largest_factored", [100, 0], ids=["factored", "iterated"])
+def test_the_fit_solves_its_normal_equations(pairs, mirror_weight, count, largest_factored, tmp_path, monkeypatch):
+    monkeypatch.setattr(probe, "_LARGEST_FACTORED", largest_factored)
     images, quality = [photo(SIDE, SIDE, n) for n in range(count)], np.random.default_rng(0).random(count)
     for n, image in enumerate(images):
         (tmp_path / f"{n}.png").write_bytes(encoded(image))
@@ -40,6 +43,18 @@ def test_the_fit_solves_its_normal_equations(pairs, mirror_weight, count, tmp_pa
     np.testing.assert_allclose(params["dense_out"]["kernel"][:, 0], kernel, atol=1e-5)
     assert params["dense_out"]["bias"] == pytest.approx(quality.mean() - centre @ kernel, abs=1e-5)
     assert figures == pytest.approx({"loss": loss, "pairs": pairs}, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_largest_fit_reaches_its_minimum():
+    """As many rows and features as `default` can have. A Gram matrix of that size crashes OpenBLAS on two threads."""
+    rng, count, width = np.random.default_rng(0), 24_000, 23_040
+    seen, quality = rng.random((count, width), np.float32), rng.random(count)
+    layer, _ = Probe(penalty=0.3)._solve(list(seen), quality, [], spread=np.ones(width))
+    seen -= seen.mean(axis=0, dtype=np.float64)
+    kernel = layer["kernel"][:, 0]
+    errors = np.float32(quality - quality.mean()) - seen @ kernel
+    np.testing.assert_allclose(errors @ seen / (0.3 * width), kernel, atol=1e-3 * kernel.std())
 
 
 def test_severity_comes_from_a_tile_and_its_level_and_blur_counts_most():

@@ -26,7 +26,8 @@ from jiqa.models.architecture import Architecture
 from jiqa.models.network import OUTPUT_LAYER
 from jiqa.records import Count, Fraction, Natural, NonNegative, Positive, Share
 
-_MOST_IMAGES, _MOST_DISTORTED_IMAGES = 20_000, 400  # the solve grows with the square of the rows
+_MOST_IMAGES, _MOST_DISTORTED_IMAGES = 20_000, 400  # every row is held in memory
+_LARGEST_FACTORED = 8000  # a Gram matrix's side; above it, iterating is lighter, and OpenBLAS crashes at 23,000
 _KNEE = 0.1
 
 
@@ -123,7 +124,8 @@ class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
         rows[: len(rated)] -= centre  # in place, since the rows can take gigabytes
         rows /= spread
         rows *= roots[:, None]
-        ridge = Ridge(self.penalty * len(centre), fit_intercept=False, copy_X=False, solver="cholesky")
+        solver = "cholesky" if min(rows.shape) <= _LARGEST_FACTORED else "sparse_cg"
+        ridge = Ridge(self.penalty * len(centre), fit_intercept=False, copy_X=False, solver=solver, tol=1e-6)
         kernel = ridge.fit(rows, targets).coef_ / spread
         layer = {
             "kernel": kernel[:, None].astype(np.float32),
