@@ -57,10 +57,11 @@ class CropPolicy(Record, frozen=True):
             shares[-1] = (count - 1) * self.overview / (1 - self.overview)
         return shares
 
-    def among_best(self, scores: Any) -> Any:
-        """Whether each crop is among the best, from `[..., crops]` of NumPy or JAX. One always is."""
-        places = (-scores).argsort(axis=-1, stable=True).argsort(axis=-1)
-        return places < max(math.floor(self.best * scores.shape[-1] + 0.5), 1)
+    def shares_of_best(self, scores: Any) -> Any:
+        """`shares`, with 0 for a window that is not among the best, from `[..., windows]` of NumPy or JAX."""
+        count, places = scores.shape[-1], (-scores).argsort(axis=-1, stable=True).argsort(axis=-1)
+        among_best = places < max(math.floor(self.best * count + 0.5), 1)
+        return among_best * np.broadcast_to(self.shares(count), scores.shape)
 
     def windows(self, height: int, width: int, side: int) -> np.ndarray:
         """[count, 4] of top, left, height and width."""

@@ -53,9 +53,7 @@ class LearnedScorer(Scorer):
                 raise InputError(f"{self.name} needs a reference of shape {shape}: call loss(images, reference).")
             pictures.append(jnp.broadcast_to(reference, shape))
         judged = judge(self._method, self._network, self._variables, *map(self._traced_views, pictures))
-        shares = jnp.broadcast_to(self._policy.shares(judged.score.shape[-1]), judged.score.shape)
-        weights = judged.weight * shares * self._policy.among_best(judged.score)
-        mean = jnp.average(judged.score, axis=-1, weights=weights)
+        mean = jnp.average(judged.score, axis=-1, weights=judged.weight * self._policy.shares_of_best(judged.score))
         return 1 - self._scale.quality(mean) if self._scale else mean
 
     def _traced_views(self, images: Array) -> Array:
@@ -106,8 +104,7 @@ class LearnedScorer(Scorer):
     def _judged(self, pixels: np.ndarray, reference: np.ndarray | None) -> Judged:
         pictures = (picture for picture in (pixels, reference) if picture is not None)
         judged = self._predict(*(self._policy.views(picture, self._side) for picture in pictures))
-        shares = self._policy.shares(len(judged.weight)) * self._policy.among_best(judged.score)
-        return judged._replace(weight=judged.weight * shares)
+        return judged._replace(weight=judged.weight * self._policy.shares_of_best(judged.score))
 
     def _windows(self, images: Any) -> np.ndarray:
         return self._policy.windows(images.shape[-3], images.shape[-2], self._side)
