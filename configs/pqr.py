@@ -96,7 +96,7 @@ def throughput() -> ConfigDict:
 
 def cpu() -> ConfigDict:
     """Shortened for two cores: Adam, only the last stage of ResNet-50 trains, and a test takes eight crops."""
-    config = _shortened("resnet50", steps=600, batch=16, rate=3e-4)
+    config = _shortened("resnet50", steps=800, batch=16, rate=3e-4)
     config.policy = {"crops": 8}
     config.train.optimizer.layer_rates = {"conv1": 0.0, "bn1": 0.0, "layer[123]_*": 0.0, "dense_out": 10.0}
     return config
