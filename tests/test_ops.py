@@ -5,7 +5,7 @@ import pytest
 import torch
 from jax import lax
 
-from jiqa.ops import conv, max_pool, winograd
+from jiqa.ops import conv, max_pool, pooled_convolution, winograd
 
 
 def value_and_gradients(function, *arrays):
@@ -70,3 +70,18 @@ def test_pooling_matches_pytorch_also_on_ties(side, stride, padding, round_up):
     expected.backward(torch.cos(torch.arange(y.size)).reshape(y.shape))
     np.testing.assert_array_equal(y, expected.detach())
     np.testing.assert_allclose(gradient, theirs.grad, atol=1e-5)
+
+
+@pytest.mark.parametrize("count", [6, 7])
+def test_a_first_layer_in_parts_is_the_whole_layer(count, monkeypatch):
+    monkeypatch.setattr(pooled_convolution, "core_count", lambda: 1)
+    monkeypatch.setattr(pooled_convolution, "_CACHED_VALUES", 4 * 13 * 10 * 27)  # room for four images
+    rng, pool = np.random.default_rng(0), pooled_convolution.Pool(4, 4, round_up=True)
+    arrays = [jnp.float32(rng.normal(size=shape)) for shape in ((count, 13, 10, 3), (3, 3, 3, 5))]
+    assert pooled_convolution._images_that_fit_the_cache(*arrays, stride=1) == {6: 3, 7: 1}[count]
+    in_parts = value_and_gradients(
+        lambda x, k: pooled_convolution.pooled_conv(x, k, pool, stride=1, padding=0), *arrays
+    )
+    whole = value_and_gradients(lambda x, k: max_pool(conv(x, k), 4, stride=4, round_up=True), *arrays)
+    for result, expected in zip(in_parts, whole, strict=True):
+        np.testing.assert_allclose(result, expected, atol=1e-4)

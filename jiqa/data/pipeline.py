@@ -6,7 +6,7 @@ from typing import Any
 import grain
 import numpy as np
 
-from jiqa.data.threads import core_count
+from jiqa.cores import core_count
 
 
 def batches(

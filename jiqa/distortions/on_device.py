@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jiqa.distortions.distortion import Distortion
+from jiqa.ops.platforms import by_platform
 
 
 def apply_pointwise(
@@ -22,4 +23,12 @@ def apply_pointwise(
     image_keys = jax.vmap(partial(jax.random.split, num=images.shape[1]))(keys)
     operations = [lambda image, *_: image, *(distortion.__call__ for distortion in pointwise)]
     flat = (branches.ravel(), images.reshape(-1, *images.shape[2:]), image_keys.ravel(), levels.ravel())
-    return jax.lax.map(lambda one: jax.lax.switch(one[0], operations, *one[1:]), flat).reshape(images.shape)
+
+    def distort(branch: Array, image: Array, key: Array, level: Array) -> Array:
+        return jax.lax.switch(branch, operations, image, key, level)
+
+    def in_turn(*arrays: Array) -> Array:
+        return jax.lax.map(lambda one: distort(*one), arrays)
+
+    # An accelerator works out every branch for every image in one pass, where a loop would stall it at each image.
+    return by_platform(*flat, cpu=in_turn, plain=jax.vmap(distort)).reshape(images.shape)

@@ -9,21 +9,31 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jiqa.losses.arguments import full_precision, require_one_shape
 
+_PICKS_UNROLLED = 16  # a list of up to this length needs no loop
+
 
 def _episode(key: Array, scores: Array, quality: Array, gamma: Array) -> Array:
-    def pick(left: Array, noise: Array) -> tuple[Array, tuple[Array, ...]]:
-        log_policy = jax.nn.log_softmax(jnp.where(left, scores, -jnp.inf))
-        action = jnp.argmax(log_policy + noise)
-        reward = quality[action] == jnp.max(quality, where=left, initial=-jnp.inf)
-        return left.at[action].set(False), (log_policy[action], reward.astype(scores.dtype))
+    """Only the picks depend on one another. The rest is done for all of them at once, as [picks, images]."""
+    places = jnp.arange(len(scores))
 
-    def discount(later: Array, reward: Array) -> tuple[Array, Array]:
-        return reward + gamma * later, reward + gamma * later
+    def pick(left: Array, noisy_scores: Array) -> tuple[Array, tuple[Array, Array]]:
+        picked = places == jnp.argmax(jnp.where(left, noisy_scores, -jnp.inf))
+        return left & ~picked, (left, picked)
 
-    # The largest of log π plus Gumbel noise is a draw from π, and all the noise is cheaper at once.
+    # The largest of the scores plus Gumbel noise is a draw from their softmax.
     noise = jax.vmap(partial(jax.random.gumbel, shape=scores.shape))(jax.random.split(key, len(scores)))
-    log_chosen, rewards = jax.lax.scan(pick, jnp.ones(len(scores), bool), noise)[1]
-    _, returns = jax.lax.scan(discount, jnp.zeros((), scores.dtype), rewards, reverse=True)
+    noisy_scores = jax.lax.stop_gradient(scores - scores.max())[None] + noise
+    unroll = len(scores) <= _PICKS_UNROLLED
+    everything: Array = jnp.ones(len(scores), bool)
+    _, history = jax.lax.scan(pick, everything, noisy_scores, unroll=unroll)
+    left, picked = history
+
+    log_policy = jax.nn.log_softmax(jnp.where(left, scores[None], -jnp.inf))
+    log_chosen = jnp.where(picked, log_policy, 0).sum(axis=-1)
+    best_left = jnp.where(left, quality[None], -jnp.inf).max(axis=-1, keepdims=True)
+    rewards = (picked & (quality[None] == best_left)).any(axis=-1)
+    delay = places[None] - places[:, None]
+    returns = jnp.where((delay >= 0) & rewards[None], gamma ** jnp.maximum(delay, 0), 0).sum(axis=-1)
     return -jnp.sum(returns * log_chosen)
 
 

@@ -89,11 +89,13 @@ class Ranking(Method, frozen=True, tag="rankiqa.ranking"):
 
     def _sampled_hinge(self, scores: Array, quality: Array, pairs: Array, progress: Array) -> Array:
         """One block's random pairs. Hard mining swaps more and more of them for the pairs with the largest loss."""
-        terms = pairwise_hinge(scores[pairs], quality[pairs], self.margin)
+        terms = pairwise_hinge(_take(scores, pairs), quality[pairs], self.margin)
         if self.sampling == "random":
             return terms.sum()
         every_pair = np.transpose(np.triu_indices(len(scores), 1))
-        hardest, _ = jax.lax.top_k(pairwise_hinge(scores[every_pair], quality[every_pair], self.margin), len(pairs))
+        every_term = pairwise_hinge(_take(scores, every_pair), quality[every_pair], self.margin)
+        _, largest = jax.lax.top_k(jax.lax.stop_gradient(every_term), len(pairs))
+        hardest = _take(every_term, largest)
         hard_count = jnp.floor(progress * self.mining_phases + 1e-4) * len(pairs) / self.mining_phases
         return jnp.where(jnp.arange(len(pairs)) < hard_count, hardest, terms).sum()
 
@@ -133,6 +135,12 @@ class Ranking(Method, frozen=True, tag="rankiqa.ranking"):
         blocks = range(self.held_out_blocks)
         scores = [predict(np.concatenate(list(map_ahead(partial(graded, d), blocks)))).score for d in self.distortions]
         return np.reshape(scores, (len(self.distortions), len(blocks), len(self.levels)))
+
+
+def _take(values: Array, places: Array | np.ndarray) -> Array:
+    """`values[places]`, whose gradient would be a scatter, and so differ from run to run on a GPU."""
+    chosen = places[..., None] == jnp.broadcast_to(jnp.arange(len(values)), (*places.shape, len(values)))
+    return jnp.where(chosen, jnp.broadcast_to(values, chosen.shape), 0).sum(axis=-1)
 
 
 def _random_pairs(levels: np.ndarray, rng: np.random.Generator) -> np.ndarray:

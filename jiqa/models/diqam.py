@@ -6,8 +6,10 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jiqa.models.layers import Conv, Dropout, Pool, Training
+from jiqa.models.layers import Conv, Dense, Dropout, Training
 from jiqa.models.network import EIGHT_BIT_STEP, OUTPUT_LAYER, Network
+from jiqa.ops import relu
+from jiqa.ops.pooled_convolution import Pool
 
 Fusion: TypeAlias = Literal["all", "difference", "pair"]
 SMALLEST_WEIGHT = 1e-6
@@ -49,7 +51,7 @@ class DIQaM(Network):
         for block, widths in enumerate(_SMALL_BLOCKS if self.small else _BLOCKS, start=1):
             for layer, width in enumerate(widths, start=1):
                 pool = Pool(2, 2) if layer == len(widths) else None
-                x = nn.relu(Conv(width, 3, padding=1, kernel_init=_START, pool=pool, name=f"conv{block}_{layer}")(x))
+                x = relu(Conv(width, 3, padding=1, kernel_init=_START, pool=pool, name=f"conv{block}_{layer}")(x))
         return x.max(axis=(1, 2))
 
     def fuse(self, distorted: Array, reference: Array) -> Array:
@@ -64,7 +66,7 @@ class DIQaM(Network):
         return self._two_layers(features, training, "dense1", OUTPUT_LAYER, self.outputs)
 
     def _two_layers(self, x: Array, training: Training | None, hidden: str, last: str, outputs: int) -> Array:
-        x = nn.relu(nn.Dense(self.feature_count, dtype=self.dtype, kernel_init=_START, name=hidden)(x))
+        x = relu(Dense(self.feature_count, _START, name=hidden)(x.astype(self.dtype)))
         x = Dropout(self.dropout)(x, training).astype(jnp.float32)
         return nn.Dense(outputs, kernel_init=_START, name=last)(x)
 
@@ -74,4 +76,4 @@ class WaDIQaM(DIQaM):
 
     def head(self, features: Array, training: Training | None) -> Array:
         alpha = self._two_layers(features, training, "weight1", "weight_out", 1)
-        return jnp.concatenate([super().head(features, training), nn.relu(alpha) + SMALLEST_WEIGHT], axis=-1)
+        return jnp.concatenate([super().head(features, training), relu(alpha) + SMALLEST_WEIGHT], axis=-1)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jiqa import ops
+from jiqa.ops.normalisation import Affine, Moments, batch_moments, batch_normalised_conv, normalise, normalised_conv
+from jiqa.ops.pooled_convolution import Pool, pooled_conv
 
-BATCH_NORM_EPSILON = 1e-5
 _HE_NORMAL = nn.initializers.he_normal()
 
 
@@ -20,12 +21,6 @@ class Training(NamedTuple):
     keys: Array | None = None  # one per image; without them, dropout draws from the "dropout" stream
     real: Array | None = None  # False for images that only pad the batch
     axis_name: str | None = None  # the axis of devices that share the batch
-
-
-class Pool(NamedTuple):
-    side: int
-    stride: int
-    round_up: bool = False
 
 
 class Conv(nn.Module):
@@ -39,18 +34,35 @@ class Conv(nn.Module):
     kernel_init: nn.initializers.Initializer = _HE_NORMAL
     pool: Pool | None = None
 
-    @nn.compact
     def __call__(self, x: Array) -> Array:
-        shape = (self.side, self.side, x.shape[-1], self.features)
+        kernel, bias = self.weights(x.shape[-1])
+        if self.pool:
+            y = pooled_conv(x, kernel, self.pool, stride=self.stride, padding=self.padding)
+        else:
+            y = ops.conv(x, kernel.astype(x.dtype), stride=self.stride, padding=self.padding)
+        return y if bias is None else ops.add_bias(y, bias)
+
+    @nn.compact
+    def weights(self, inputs: int) -> tuple[Array, Array | None]:
+        """The kernel, and the bias if it has one."""
         # Flax traces the initialiser to check a stored kernel's shape, and a random one is slow to trace.
         start = nn.initializers.zeros if self.has_variable("params", "kernel") else self.kernel_init
-        kernel = self.param("kernel", start, shape)
-        y = ops.conv(x, kernel.astype(x.dtype), stride=self.stride, padding=self.padding)
-        if self.pool:
-            y = ops.max_pool(y, self.pool.side, stride=self.pool.stride, round_up=self.pool.round_up)
-        if not self.use_bias:
-            return y
-        return y + self.param("bias", nn.initializers.zeros, (self.features,)).astype(x.dtype)[None, None, None]
+        kernel = self.param("kernel", start, (self.side, self.side, inputs, self.features))
+        bias = self.param("bias", nn.initializers.zeros, (self.features,)) if self.use_bias else None
+        return kernel, bias
+
+
+class Dense(nn.Module):
+    """A dense layer that computes in the type of its input."""
+
+    features: int
+    kernel_init: nn.initializers.Initializer
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        kernel = self.param("kernel", self.kernel_init, (x.shape[-1], self.features))
+        bias = self.param("bias", nn.initializers.zeros, (self.features,))
+        return ops.add_bias(x @ kernel.astype(x.dtype), bias)
 
 
 class Dropout(nn.Module):
@@ -74,30 +86,36 @@ class BatchNorm(nn.Module):
     Flax's own averages the devices' means, which is wrong once some of them hold padding.
     """
 
-    @nn.compact
     def __call__(self, x: Array, training: Training | None) -> Array:
-        channels = x.shape[-1]
+        affine, moments = self.weights(x.shape[-1])
+        if training is not None and not self.is_initializing():
+            moments = batch_moments(x, training.real, training.axis_name)
+            self._track(moments)
+        return normalise(x, affine, moments)
+
+    def of_conv(self, conv: Conv, x: Array, training: Training | None) -> Array:
+        """`self(conv(x), training)`, in fewer passes over the output where it can be. `conv` has no bias or pool."""
+        kernel, _ = conv.weights(x.shape[-1])
+        affine, moments = self.weights(conv.features)
+        form = {"stride": conv.stride, "padding": conv.padding}
+        if training is None or self.is_initializing():
+            return normalised_conv(x, kernel, affine, moments, **form)
+        y, moments = batch_normalised_conv(x, kernel, affine, training.real, training.axis_name, **form)
+        self._track(moments)
+        return y
+
+    @nn.compact
+    def weights(self, channels: int) -> tuple[Affine, Moments]:
+        """With the stored statistics."""
         scale = self.param("scale", nn.initializers.ones, (channels,))
         bias = self.param("bias", nn.initializers.zeros, (channels,))
-        running_mean = self.variable("batch_stats", "mean", jnp.zeros, channels)
-        running_variance = self.variable("batch_stats", "var", jnp.ones, channels)
-        mean, variance = running_mean.value, running_variance.value
-        if training is not None and not self.is_initializing():
-            mean, variance, count = _moments(x, training)
-            rate = 0.1 * (count > 0)
-            running_mean.value += rate * (mean - running_mean.value)
-            running_variance.value += rate * (variance * count / jnp.maximum(count - 1, 1) - running_variance.value)
-        gain = scale * jax.lax.rsqrt(variance + BATCH_NORM_EPSILON)
-        return (x * gain[None, None, None] + (bias - mean * gain)[None, None, None]).astype(x.dtype)
+        mean = self.variable("batch_stats", "mean", jnp.zeros, channels)
+        variance = self.variable("batch_stats", "var", jnp.ones, channels)
+        return Affine(scale, bias), Moments(mean.value, variance.value)
 
-
-def _moments(x: Array, training: Training) -> tuple[Array, Array, Array]:
-    """The mean, variance and count per channel, over the real images of all devices."""
-    x = x.astype(jnp.float32)
-    real = jnp.ones(len(x)) if training.real is None else training.real.astype(jnp.float32)
-    total, squares = (jnp.sum(power.sum((1, 2)) * real[:, None], axis=0) for power in (x, x * x))
-    count = real.sum() * x.shape[1] * x.shape[2]
-    if training.axis_name is not None:
-        total, squares, count = jax.lax.psum((total, squares, count), training.axis_name)
-    mean = total / jnp.maximum(count, 1)
-    return mean, jnp.maximum(squares / jnp.maximum(count, 1) - mean**2, 0), count
+    def _track(self, moments: Moments) -> None:
+        rate = 0.1 * (moments.values > 0)
+        unbiased = moments.variance * moments.values / jnp.maximum(moments.values - 1, 1)
+        for name, value in {"mean": moments.mean, "var": unbiased}.items():
+            stored: Array = self.get_variable("batch_stats", name)
+            self.put_variable("batch_stats", name, stored + rate * (value - stored))

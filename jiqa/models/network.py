@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
-from jiqa.models.layers import Dropout, Training
+from jiqa.models.layers import Dense, Dropout, Training
 
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)
@@ -101,4 +101,4 @@ class Network(nn.Module):
 
 def dense(width: int, name: str, x: Array) -> Array:
     """A dense layer that starts uniform in ±sqrt(3 / fan_in), as RankIQA's new layers do."""
-    return nn.Dense(width, name=name, dtype=x.dtype, kernel_init=nn.initializers.lecun_uniform())(x)
+    return Dense(width, nn.initializers.lecun_uniform(), name=name)(x)

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jiqa.models.layers import Conv, Dropout, Pool, Training
+from jiqa.models.layers import Conv, Dropout, Training
 from jiqa.models.network import EIGHT_BIT_STEP, OUTPUT_LAYER, Network, dense
+from jiqa.ops import relu
+from jiqa.ops.pooled_convolution import Pool
 
 
 class Shallow(Network):
@@ -20,9 +22,9 @@ class Shallow(Network):
     takes_any_size: ClassVar[bool] = False
 
     def features(self, x: Array, training: Training | None) -> Array:
-        x = nn.relu(Conv(32, 3, pool=Pool(4, 4, round_up=True), name="conv1")(x))
-        x = nn.relu(Conv(32, 3, pool=Pool(4, 4, round_up=True), name="conv2")(x))
-        x = nn.relu(Conv(32, 3, name="conv3")(x))
+        x = relu(Conv(32, 3, pool=Pool(4, 4, round_up=True), name="conv1")(x))
+        x = relu(Conv(32, 3, pool=Pool(4, 4, round_up=True), name="conv2")(x))
+        x = relu(Conv(32, 3, name="conv3")(x))
         # The paper's 12x12 convolution covers its whole input, so it is a dense layer, and suits any crop.
         return dense(32, "conv4", jax.lax.collapse(x, 1))
 
@@ -39,8 +41,8 @@ class SCNN(Network):
     def features(self, x: Array, training: Training | None) -> Array:
         start = nn.initializers.variance_scaling(0.5, "fan_out", "normal")
         for layer, width in enumerate((32, 64, 128, 256), start=1):
-            x = nn.relu(Conv(width, 3, kernel_init=start, pool=Pool(2, 2), name=f"conv{layer}")(x))
-        return nn.relu(Conv(512, 2, kernel_init=start, name="conv5")(x)).mean(axis=(1, 2), dtype=jnp.float32)
+            x = relu(Conv(width, 3, kernel_init=start, pool=Pool(2, 2), name=f"conv{layer}")(x))
+        return relu(Conv(512, 2, kernel_init=start, name="conv5")(x)).mean(axis=(1, 2), dtype=jnp.float32)
 
 
 class AlexNet(Network):
@@ -51,11 +53,11 @@ class AlexNet(Network):
     smallest_side: ClassVar[int] = 63
 
     def features(self, x: Array, training: Training | None) -> Array:
-        x = nn.relu(Conv(64, 11, stride=4, padding=2, pool=Pool(3, 2), name="conv1")(x))
-        x = nn.relu(Conv(192, 5, padding=2, pool=Pool(3, 2), name="conv2")(x))
-        x = nn.relu(Conv(384, 3, padding=1, name="conv3")(x))
-        x = nn.relu(Conv(256, 3, padding=1, name="conv4")(x))
-        x = nn.relu(Conv(256, 3, padding=1, pool=Pool(3, 2), name="conv5")(x))
+        x = relu(Conv(64, 11, stride=4, padding=2, pool=Pool(3, 2), name="conv1")(x))
+        x = relu(Conv(192, 5, padding=2, pool=Pool(3, 2), name="conv2")(x))
+        x = relu(Conv(384, 3, padding=1, name="conv3")(x))
+        x = relu(Conv(256, 3, padding=1, name="conv4")(x))
+        x = relu(Conv(256, 3, padding=1, pool=Pool(3, 2), name="conv5")(x))
         return _two_dense_layers(_flat_grid(x, 6), training)
 
     @classmethod
@@ -78,7 +80,7 @@ class VGG16(Network):
         for block, (width, depth) in enumerate(_VGG_BLOCKS, start=1):
             for layer in range(1, depth + 1):
                 pool = Pool(2, 2) if layer == depth else None
-                x = nn.relu(Conv(width, 3, padding=1, pool=pool, name=f"conv{block}_{layer}")(x))
+                x = relu(Conv(width, 3, padding=1, pool=pool, name=f"conv{block}_{layer}")(x))
         return _two_dense_layers(_flat_grid(x, 7), training)
 
     @classmethod
@@ -107,5 +109,5 @@ def _flat_grid(x: Array, side: int) -> Array:
 
 
 def _two_dense_layers(x: Array, training: Training | None) -> Array:
-    x = Dropout(0.5)(nn.relu(dense(4096, "dense1", x)), training)
-    return nn.relu(dense(4096, "dense2", x))
+    x = Dropout(0.5)(relu(dense(4096, "dense1", x)), training)
+    return relu(dense(4096, "dense2", x))

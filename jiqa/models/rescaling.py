@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from jiqa.models.layers import BATCH_NORM_EPSILON
+from jiqa.ops.normalisation import BATCH_NORM_EPSILON
 
 
 def with_rescaled_kernels(variables: Mapping[str, Any]) -> dict[str, Any]:

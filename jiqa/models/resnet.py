@@ -9,16 +9,16 @@ from jaxtyping import Array
 
 from jiqa.models.layers import BatchNorm, Conv, Training
 from jiqa.models.network import OUTPUT_LAYER, Network
-from jiqa.ops import max_pool
+from jiqa.ops import max_pool, relu
 
 
 def _normalised_conv(x: Array, width: int, side: int, stride: int, suffix: str, training: Training | None) -> Array:
-    x = Conv(width, side, stride=stride, padding=side // 2, use_bias=False, name=f"conv{suffix}")(x)
-    return BatchNorm(name=f"bn{suffix}")(x, training)
+    conv = Conv(width, side, stride=stride, padding=side // 2, use_bias=False, name=f"conv{suffix}")
+    return BatchNorm(name=f"bn{suffix}").of_conv(conv, x, training)
 
 
 def stem(x: Array, training: Training | None) -> Array:
-    return nn.relu(max_pool(_normalised_conv(x, 64, 7, 2, "1", training), 3, stride=2, padding=1))
+    return relu(max_pool(_normalised_conv(x, 64, 7, 2, "1", training), 3, stride=2, padding=1))
 
 
 class Block(nn.Module):
@@ -38,10 +38,10 @@ class Block(nn.Module):
             layers = [(self.width, 3, self.stride), (self.width, 3, 1)]
         branch: list[Array] = []
         for i, (width, side, stride) in enumerate(layers, start=1):
-            branch.append(_normalised_conv(nn.relu(branch[-1]) if branch else x, width, side, stride, str(i), training))
+            branch.append(_normalised_conv(relu(branch[-1]) if branch else x, width, side, stride, str(i), training))
         if self.stride != 1 or x.shape[-1] != width:
             x = _normalised_conv(x, width, 1, self.stride, "_shortcut", training)
-        return [*branch, nn.relu(x + branch[-1])]
+        return [*branch, relu(x + branch[-1])]
 
 
 class _ResNet(Network):

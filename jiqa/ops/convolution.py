@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array, Float
 
 from jiqa.ops import winograd
@@ -27,17 +28,28 @@ def conv(
     """Cross-correlate `x` with a square kernel, after `padding` zeros on every side."""
     if min(x.shape[1:3]) + 2 * padding < len(kernel):
         raise ValueError(f"A {len(kernel)}x{len(kernel)} kernel does not fit an input of shape {x.shape}.")
-    return by_platform(
-        x,
-        kernel,
-        cpu=partial(_on_cpu, stride=stride, padding=padding),
-        plain=partial(
-            lax.conv_general_dilated,
-            window_strides=(stride, stride),
-            padding=[(padding, padding)] * 2,
-            dimension_numbers=("NHWC", "HWIO", "NHWC"),
-        ),
+    native = partial(
+        lax.conv_general_dilated,
+        window_strides=(stride, stride),
+        padding=[(padding, padding)] * 2,
+        dimension_numbers=("NHWC", "HWIO", "NHWC"),
     )
+
+    def on_gpu(x: Array, kernel: Array) -> Array:
+        return native(x, _with_row_major_gradient(kernel))
+
+    return by_platform(x, kernel, cpu=partial(_on_cpu, stride=stride, padding=padding), gpu=on_gpu, plain=native)
+
+
+@jax.custom_jvp
+def _with_row_major_gradient(kernel: Array) -> Array:
+    """cuDNN gives a kernel's gradient transposed. XLA would update in that layout, and copy every result back."""
+    return kernel
+
+
+@_with_row_major_gradient.defjvp
+def _row_major_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return primals[0], with_layout_constraint(tangents[0], Layout((0, 1, 2, 3)))
 
 
 def _on_cpu(x: Array, kernel: Array, stride: int, padding: int) -> Array:

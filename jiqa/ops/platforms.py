@@ -1,8 +1,8 @@
-"""Where XLA's CPU backend needs another form of an operation than every other backend takes."""
+"""Operations that take another form on one kind of device. The form is chosen when a program is compiled."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax import lax
@@ -10,11 +10,21 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
 Result = TypeVar("Result")
-plain_forms = jax.make_user_context(False)  # within `plain_forms(True)`, nothing is traced for a CPU: for converters
+plain_forms = jax.make_user_context(False)  # within `plain_forms(True)`, only `plain` forms are traced: for converters
 
 
-def by_platform(*arrays: Array, cpu: Callable[..., Result], plain: Callable[..., Result]) -> Result:
-    return plain(*arrays) if plain_forms.value else lax.platform_dependent(*arrays, cpu=cpu, default=plain)
+def by_platform(
+    *arrays: Any,
+    plain: Callable[..., Result],
+    cpu: Callable[..., Result] | None = None,
+    gpu: Callable[..., Result] | None = None,
+) -> Result:
+    """Call the form for the device at hand. `plain` serves a TPU, and any device that has no form of its own."""
+    if plain_forms.value:
+        return plain(*arrays)
+    forms = {"cpu": cpu, "cuda": gpu, "rocm": gpu}
+    own = {platform: form for platform, form in forms.items() if form}
+    return lax.platform_dependent(*arrays, default=plain, **own)
 
 
 def unfused(function: Callable[..., Result], *arrays: Array) -> Result:

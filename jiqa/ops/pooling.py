@@ -1,7 +1,8 @@
-"""Max pooling: native on accelerators, and with a gradient that needs no scatter on a CPU."""
+"""Max pooling: native on a TPU. Elsewhere XLA's gradient is a scatter, so each window's winner is kept instead."""
 
 from functools import partial, reduce
 from itertools import product
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,14 @@ from jaxtyping import Array, Float
 
 from jiqa.ops.platforms import by_platform, plain_forms, unfused
 
-Shape = tuple[int, ...]
-Widths = tuple[tuple[int, int], ...]
+_MOST_PLACES = 127  # in a window, to be counted in an int8
+
+
+class _Windows(NamedTuple):
+    shape: tuple[int, ...]  # of the input
+    side: int
+    stride: int
+    widths: tuple[tuple[int, int], ...]  # of the padding on each axis
 
 
 @partial(jax.jit, static_argnames=("side", "stride", "padding", "round_up"))
@@ -37,15 +44,18 @@ def max_pool(
         planes = lax.collapse(x.transpose(0, 3, 1, 2), 0, 2)
         planes = lax.reduce_window(planes, -np.inf, lax.max, (1, side, side), (1, stride, stride), widths[:3])
         return planes.reshape(-1, x.shape[-1], *planes.shape[1:]).transpose(0, 2, 3, 1)
-    return by_platform(
-        x,
-        cpu=lambda x: _by_slices(x, x.shape, side, stride, widths),
-        plain=lambda x: lax.reduce_window(x, -np.inf, lax.max, (1, side, side, 1), (1, stride, stride, 1), widths),
-    )
+
+    def native(x: Array) -> Array:
+        return lax.reduce_window(x, -np.inf, lax.max, (1, side, side, 1), (1, stride, stride, 1), widths)
+
+    windows = _Windows(x.shape, side, stride, widths)
+    cpu, gpu = (partial(_by_slices, windows, on_cpu) for on_cpu in (True, False))
+    return by_platform(x, cpu=cpu, gpu=gpu if side**2 <= _MOST_PLACES else None, plain=native)
 
 
-def _members(x: Array, side: int, stride: int, widths: Widths) -> list[Array]:
+def _members(windows: _Windows, x: Array) -> list[Array]:
     """For each place in a window, in reading order, its value in every window."""
+    _, side, stride, widths = windows
     x = jnp.pad(x, widths, constant_values=-jnp.inf)
     n, height, width, channels = x.shape
     return [
@@ -54,22 +64,51 @@ def _members(x: Array, side: int, stride: int, widths: Widths) -> list[Array]:
     ]
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(1, 2, 3, 4))
-def _by_slices(x: Array, shape: Shape, side: int, stride: int, widths: Widths) -> Array:
-    return reduce(jnp.maximum, _members(x, side, stride, widths))
+@partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+def _by_slices(windows: _Windows, on_cpu: bool, x: Array) -> Array:
+    return reduce(jnp.maximum, _members(windows, x))
 
 
-def _with_winners(x: Array, shape: Shape, side: int, stride: int, widths: Widths) -> tuple[Array, Array]:
-    best, *others = _members(x, side, stride, widths)
-    winner = jnp.zeros_like(best)
+def _with_winners(windows: _Windows, on_cpu: bool, x: Array) -> tuple[Array, Array]:
+    """A GPU keeps each winner in one byte. A CPU is faster with values of one width."""
+    best, *others = _members(windows, x)
+    winner = jnp.zeros(best.shape, x.dtype if on_cpu else jnp.int8)
     # Not by equality with the maximum: XLA may compute `x` twice, and round it differently.
     for place, member in enumerate(others, start=1):
-        best, winner = jnp.maximum(best, member), jnp.where(member > best, place, winner)
+        winner = jnp.where(member > best, place, winner)
+        best = jnp.maximum(best, member)
     return best, winner
 
 
-def _to_winners(shape: Shape, side: int, stride: int, widths: Widths, winner: Array, gradient: Array) -> tuple[Array]:
+def _to_winners(windows: _Windows, on_cpu: bool, winner: Array, gradient: Array) -> tuple[Array]:
+    spread = _by_lookup if on_cpu else _by_cells
+    return (spread(windows, winner, gradient),)
+
+
+def _by_cells(windows: _Windows, winner: Array, gradient: Array) -> Array:
+    """The input is cut into stride x stride cells, and each takes the gradient of the windows that were won in it."""
+    shape, side, stride, widths = windows
+    n, rows, columns, channels = gradient.shape
+    reach = -(-side // stride)  # the cells that a window spans
+    (top, _), (left, _) = widths[1:3]
+    # Enough for the whole input. Padding the result would keep XLA from using cuDNN's gradient of a convolution.
+    cell_rows = max(rows + reach - 1, -(-(top + shape[1]) // stride))
+    cell_columns = max(columns + reach - 1, -(-(left + shape[2]) // stride))
+    shares = []
+    for down, across in product(range(reach), repeat=2):
+        i = down * stride + jnp.arange(stride, dtype=winner.dtype).reshape(1, 1, -1, 1, 1, 1)
+        j = across * stride + jnp.arange(stride, dtype=winner.dtype).reshape(1, 1, 1, 1, -1, 1)
+        place = jnp.where((i < side) & (j < side), i * side + j, -1)
+        shift = ((0, 0), (down, cell_rows - rows - down), (across, cell_columns - columns - across), (0, 0))
+        won, share = (jnp.pad(array, shift)[:, :, None, :, None] for array in (winner, gradient))
+        shares.append(jnp.where(won == place, share, 0))
+    whole = reduce(jnp.add, shares).reshape(n, cell_rows * stride, cell_columns * stride, channels)
+    return whole[:, top : top + shape[1], left : left + shape[2]]
+
+
+def _by_lookup(windows: _Windows, winner: Array, gradient: Array) -> Array:
     """Each pixel looks up the few windows that cover it, and takes the gradient of those that it won."""
+    shape, side, stride, widths = windows
     _, rows, columns, channels = gradient.shape
     image, y, x = jnp.indices(shape[:3], sparse=True)
     y, x = y + widths[1][0], x + widths[2][0]
@@ -86,7 +125,7 @@ def _to_winners(shape: Shape, side: int, stride: int, widths: Widths, winner: Ar
             for array in (winner, gradient)
         )
         shares.append(jnp.where(won == place, share, 0))
-    return (reduce(jnp.add, shares).reshape(shape),)
+    return reduce(jnp.add, shares).reshape(shape)
 
 
 _by_slices.defvjp(_with_winners, _to_winners)

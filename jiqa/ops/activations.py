@@ -1,0 +1,37 @@
+"""What follows a product: its bias, and the ReLU."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+@jax.custom_jvp
+def add_bias(x: Array, bias: Array) -> Array:
+    """`x + bias` along the last axis, in the type of `x`, with the bias's gradient summed in float32 or better.
+
+    A GPU would sum it in bfloat16, where a running sum stops growing after a few hundred of its millions of terms.
+    """
+    return x + jnp.broadcast_to(bias.astype(x.dtype), x.shape)
+
+
+@add_bias.defjvp
+def _add_bias_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    y = add_bias(*primals)
+    of_x, of_bias = tangents
+    wide = of_bias.astype(jnp.promote_types(y.dtype, jnp.float32))
+    return y, of_x + jnp.broadcast_to(wide, y.shape).astype(y.dtype)
+
+
+@jax.custom_jvp
+def relu(x: Array) -> Array:
+    """`jax.nn.relu`, with a gradient that reads its output and not its input.
+
+    The input is then never stored, and so a GPU applies the bias and the ReLU inside the convolution before them.
+    """
+    return jnp.maximum(x, 0)
+
+
+@relu.defjvp
+def _relu_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    y = relu(*primals)
+    return y, jnp.where(y != 0, *tangents, 0)  # XLA would rewrite `y > 0` as a test of the input
