@@ -1,6 +1,7 @@
 import gc
 import os
 import tempfile
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -12,9 +13,17 @@ if "JIQA_TEST_HOME" not in os.environ:
 os.environ["XDG_CACHE_HOME"] = os.environ["JIQA_TEST_HOME"]
 os.environ.setdefault("HF_HOME", str(Path.home() / ".cache" / "huggingface"))
 os.environ["TFDS_DATA_DIR"] = str(Path(os.environ["JIQA_TEST_HOME"], "tfds"))
-os.environ["JAX_PLATFORMS"] = "cpu"
-# On small arrays, compiling takes most of the time.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+if ACCELERATOR := os.environ.get("JIQA_TEST_PLATFORM"):  # cuda, rocm or tpu
+    os.environ["JAX_PLATFORMS"] = f"{ACCELERATOR},cpu"
+    os.environ["JAX_DEFAULT_MATMUL_PRECISION"] = "highest"  # which the tolerances are set for
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # some tests start processes
+    os.environ.setdefault("XLA_FLAGS", "--xla_gpu_deterministic_ops=true")
+else:
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    # On small arrays, compiling takes most of the time. XLA aborts on a flag that it does not know.
+    if metadata.version("jaxlib").startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # idle threads of BLAS and PyTorch spin on the other worker's core
 
 import hypothesis
@@ -30,6 +39,15 @@ hypothesis.settings.load_profile("seeded")
 
 from jiqa.cli import main  # noqa: E402
 from tests import samples  # noqa: E402
+
+
+def pytest_report_header():
+    return f"JAX {jax.__version__} on {jax.device_count()} x {jax.devices()[0].device_kind}"
+
+
+def pytest_runtest_setup(item):
+    if ACCELERATOR and item.get_closest_marker("cpu_only"):
+        pytest.skip("it needs several virtual CPU devices, or a CPU's float32 training")
 
 
 @pytest.fixture(scope="session")

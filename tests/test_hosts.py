@@ -15,7 +15,10 @@ import pytest
 import jiqa
 from jiqa.cli import main
 from jiqa.engine.devices import device_mesh
+from jiqa.files import cache_folder
 from tests.samples import assert_close
+
+pytestmark = pytest.mark.cpu_only
 
 BRIEF = [
     *("--config", "rankiqa", "--config.network.crop=48", "--config.policy.crops=4", "--config.split.validation=0.2"),
@@ -25,14 +28,15 @@ BRIEF = [
 ]
 
 
-def start_hosts(folder, *options, second=()):
+def start_hosts(folder, *options, second=(), program=("-m", "jiqa.train")):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     shared = {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address, "JAX_NUM_PROCESSES": "2"}
+    shared["JAX_COMPILATION_CACHE_DIR"] = str(cache_folder() / "compiled")
     return [
         subprocess.Popen(
-            [sys.executable, "-m", "jiqa.train", *BRIEF, *options, *own, "--workdir", folder / f"host{index}"],
+            [sys.executable, *program, *BRIEF, *options, *own, "--workdir", folder / f"host{index}"],
             env={**os.environ, **shared, "JAX_PROCESS_ID": str(index), "JAX_NUM_CPU_DEVICES": "2"},
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
@@ -76,6 +80,33 @@ def test_two_hosts_stop_together_resume_on_other_devices_and_give_one_hosts_resu
     monkeypatch.setattr("jiqa.experiment.run.device_mesh", lambda: device_mesh(3))
     assert main(["train", *BRIEF, *options, "--workdir", str(on_three)]) == 0
     assert_close(result(on_three), result(tmp_path / "alone"))
+
+
+# Signals itself once the first repeat is trained, and lets JAX agree on a step before the second begins.
+SIGNAL_BETWEEN_STAGES = """
+import os, signal, sys, time
+from jiqa.cli import main
+from jiqa.data import cache
+from jiqa.engine.loop import StageRun
+
+def finish_and_signal(run, given, finish=StageRun.finish):
+    result = finish(run, given)
+    print("images on disk:", run.material.crops.cache.bytes_on_disk)
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(1)
+    return result
+
+StageRun.finish, cache._IN_MEMORY = finish_and_signal, 0
+sys.exit(main(["train", *sys.argv[1:]]))
+"""
+
+
+def test_a_signal_between_stages_stops_the_next_and_the_hosts_share_one_file_of_images(ratings, tmp_path):
+    options = [f"--config.data={ratings}", "--config.finetune.steps=10", "--config.repeats=2"]
+    for out, err, status in outcomes(start_hosts(tmp_path, *options, program=("-c", SIGNAL_BETWEEN_STAGES))):
+        assert (status, "stopped, and saved step 1." in err) == (143, True), err
+        assert 0 < int(out.partition("images on disk:")[2].split()[0]) <= 32 * 64 * 80 * 3  # none is there twice
+    assert not list(cache_folder().glob("images-*"))
 
 
 @pytest.mark.parametrize(

@@ -64,6 +64,7 @@ def test_one_pass_equals_a_siamese_pass_for_each_pair():
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-4), ours(variables), expected)
 
 
+@pytest.mark.cpu_only
 def test_leading_axes_are_blocks_under_jit_vmap_and_pmap():
     scores, quality, where = (np.reshape(part, (2, 3, 7)) for part in zip(*map(block, range(6)), strict=True))
     expected = np.reshape([by_loop(s, q, 1, w)[0] for s, q, w in map(block, range(6))], (2, 3))

@@ -95,6 +95,7 @@ def test_an_interrupted_run_on_mos_ends_as_the_unbroken_one_on_dmos(name, traine
 
 
 @pytest.mark.parametrize("name", BRIEF)
+@pytest.mark.cpu_only
 def test_four_devices_give_one_devices_gradient(name, ratings):
     settings, stages = load_config(name, overrides(name, ratings))
     [stage], inputs, crop = stages.values(), read_inputs(settings, stages), settings.network.crop

@@ -1,5 +1,4 @@
 import errno
-import os
 
 import numpy as np
 import pytest
@@ -7,6 +6,7 @@ import pytest
 from jiqa.data import cache, crops
 from jiqa.data.crops import Crops
 from jiqa.data.dataset import Example
+from jiqa.data.picture_file import PictureFile
 from jiqa.data.pipeline import batches
 from jiqa.engine.feed import draw_batch
 from jiqa.methods.material import Judged, Material
@@ -76,7 +76,7 @@ def test_the_cache_spills_to_disk_within_its_bound_and_changes_no_batch(disk, tm
     monkeypatch.setenv("JIQA_CACHE_GB", str(5.5 * size / 1e9) if disk == "bounded" else "")
     monkeypatch.setenv("XDG_CACHE_HOME", str(examples[0].image if disk == "read-only" else tmp_path / "cache"))
     if disk == "full":
-        monkeypatch.setattr(os, "pwrite", no_space)
+        monkeypatch.setattr(PictureFile, "_write", no_space)
     material = Material(examples, [], Crops(32))
     np.testing.assert_array_equal(whole_batch(Ranking(), material)["images"], expected)
     on_disk = {"bounded": 4, "full": 0}.get(disk, 31)  # of two sources, and 15 distortions of each

@@ -73,6 +73,7 @@ def test_a_model_of_format_1_gives_its_scores():
     np.testing.assert_allclose(scores, [41.2637, 36.8566], atol=1e-3)
 
 
+@pytest.mark.cpu_only
 def test_a_run_of_format_1_resumes_to_its_model(ratings, tmp_path, jiqa_cli):
     workdir = shutil.copytree(FIXTURES / "format-1/stopped", tmp_path / "run")
     status, _, err = jiqa_cli(*FORMAT_1_RUN, f"--config.data={ratings}", "--workdir", workdir)

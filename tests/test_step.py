@@ -34,6 +34,7 @@ def ranking_batch(blocks, side):
     return {"images": np.array(images), "level": levels, "distortion": np.arange(blocks, dtype=np.int32) % 4}
 
 
+@pytest.mark.cpu_only
 @pytest.mark.parametrize(
     ("network", "blocks", "passes"), [(models.Shallow(), 4, 1), (EveryLayer(), 3, 1), (EveryLayer(), 5, 2)]
 )
@@ -62,6 +63,7 @@ def test_accumulation_gives_the_whole_batchs_gradient():
     assert_close(in_parts, whole)
 
 
+@pytest.mark.cpu_only
 def test_the_whole_step_runs_under_pmap_and_donates_under_jit():
     network = EveryLayer()
     step, groups = Step(Ranking(), network, SGD, 10), pad_groups(ranking_batch(4, 24), 4)
@@ -86,6 +88,7 @@ def test_the_ranking_loss_is_divided_by_images_and_pairs_cross_sources():
     assert loss["loss"] == pytest.approx([60 * 10 / 12])  # a block of the paper's batch has 60 pairs
 
 
+@pytest.mark.cpu_only
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(("network", "convolutions"), [(models.VGG16, 13), (models.ResNet18, 20)])
 def test_the_step_lowers_to_native_convolutions(platform, network, convolutions):
@@ -97,7 +100,7 @@ def test_the_step_lowers_to_native_convolutions(platform, network, convolutions)
     native = [line for line in module.splitlines() if "stablehlo.convolution" in line]
     assert len(native) >= convolutions
     assert all("bf16" in line and "f32" not in line for line in native)
-    assert "select_and_scatter" in module
+    assert ("scatter" in module) == (platform == "tpu")
     assert "inlineable" not in module  # the mark of the CPU's forms
 
 

@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from jiqa.cli import distort, evaluate, export, listing, prepare, score, train
+from jiqa.cli import distort, doctor, evaluate, export, listing, prepare, score, train
 from jiqa.cli.output import printable_lines
 from jiqa.errors import InputError
 from jiqa.version import __version__
@@ -24,6 +24,7 @@ _COMMANDS = {
     "prepare": prepare,
     "distort": distort,
     "list": listing,
+    "doctor": doctor,
 }
 
 
@@ -62,10 +63,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
         message = f"{cause}. Check the path, its permissions and the free space."
     except MemoryError:
         message = "Memory has run out. Close other programs, or use smaller images or a smaller batch."
+    except (RuntimeError, ValueError) as error:  # JAX raises either
+        if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
+            raise
+        message = _out_of_device_memory(options.command, error)
     else:
         return status
     print("jiqa:", printable_lines(message), file=sys.stderr)
     return 2
+
+
+def _out_of_device_memory(command: str, error: Exception) -> str:
+    cause = str(error).strip().partition("\n")[0]
+    if command == "train":
+        fix = "divide each step with --config.STAGE.accumulate=2 or more, or use a smaller batch or more devices"
+    else:
+        fix = "choose another with CUDA_VISIBLE_DEVICES, or use the CPU with JAX_PLATFORMS=cpu"
+    return f"The device's memory has run out ({cause}). Close other programs on it, or {fix}."
 
 
 class _Printable(logging.Formatter):

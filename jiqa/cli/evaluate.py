@@ -6,7 +6,7 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jiqa.cli.output import correlations
+from jiqa.cli.output import correlations, log_scoring_devices
 from jiqa.errors import InputError, printable
 
 if TYPE_CHECKING:
@@ -59,6 +59,8 @@ def run(options: argparse.Namespace) -> int:
 
     tune_process()
     scorers, evaluations = {model: load(model) for model in options.model}, dict[str, "Evaluation"]()
+    if not options.json:
+        log_scoring_devices()
     for model, scorer in scorers.items():
         evaluation = evaluate(scorer, dataset, part=options.split)
         _print(options, model, evaluation, evaluations)

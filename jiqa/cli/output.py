@@ -1,9 +1,12 @@
 """Text for a terminal."""
 
+import logging
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jiqa.errors import printable
+
+log = logging.getLogger(__name__)
 
 
 def printable_lines(text: str) -> str:
@@ -15,6 +18,14 @@ def progress_bar(images: Iterable[Any], count: int | None) -> Any:
     from tqdm import tqdm
 
     return tqdm(images, total=count, unit=" images", leave=False, disable=count == 1 or None)
+
+
+def log_scoring_devices() -> None:
+    import jax
+
+    from jiqa.engine.devices import describe_devices
+
+    log.info("Devices: %s. Precision: float32.", describe_devices(jax.local_devices()))
 
 
 def exit_status(*, done: int, failed: int) -> int:

@@ -9,7 +9,7 @@ from itertools import tee
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jiqa.cli.output import exit_status, progress_bar
+from jiqa.cli.output import exit_status, log_scoring_devices, progress_bar
 from jiqa.cli.paths import ImageFiles
 from jiqa.cli.score_formats import CSV_HEADER, FORMATS
 from jiqa.errors import InputError, printable
@@ -124,5 +124,8 @@ def _thresholds(given: list[float] | None, scorers: list["Scorer"]) -> list[floa
 def _print_heading(layout: str, scorers: list["Scorer"]) -> None:
     if layout == "csv":
         print(CSV_HEADER)
-    for scorer in scorers if layout == "table" else ():
+    if layout != "table":
+        return
+    log_scoring_devices()
+    for scorer in scorers:
         log.info("%s: %s", scorer.name, describe_scale(scorer.score_range, scorer.higher_is_better))

@@ -19,20 +19,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--workdir", type=Path, metavar="DIR", help="default: a folder of its own under runs/")
     parser.add_argument("--profile", action="store_true", help="record a few steps of each stage with JAX's profiler")
     parser.add_argument("--distributed", action="store_true", help="join the other hosts of a Slurm job or a TPU pod")
+    parser.add_argument("--deterministic", action="store_true", help="on a GPU, give the same weights in every run")
     parser.epilog = "--config.KEY=VALUE sets any key, as in --config.data=ratings.csv or --config.budget=0.1."
 
 
 def run(options: argparse.Namespace) -> int:
     from jiqa.engine import hosts
-    from jiqa.engine.process import tune_process
+    from jiqa.engine.process import keep_compilations, make_deterministic, reuse_memory
     from jiqa.experiment.config_files import find_config, load_config
     from jiqa.experiment.workdir import default_workdir
 
-    tune_process()
+    reuse_memory()
+    if options.deterministic:
+        make_deterministic()
     config = load_config(options.config, _overrides(options.overrides))
     path, preset = find_config(options.config)
     workdir = options.workdir or default_workdir("-".join(filter(None, [path.stem, preset])), config)
     hosts.join(detect=options.distributed)
+    keep_compilations()
     if not hosts.is_writer():
         logging.getLogger("jiqa").setLevel(logging.WARNING)
     if config.settings.about:

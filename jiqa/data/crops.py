@@ -11,6 +11,7 @@ from tqdm import tqdm
 from jiqa.data.cache import ImageCache, Picture
 from jiqa.data.dataset import Example
 from jiqa.data.images import ImageFile, bulk, load_image
+from jiqa.data.picture_file import PictureFile
 from jiqa.data.policy import resized
 from jiqa.data.processes import in_a_worker
 from jiqa.data.threads import map_ahead
@@ -24,9 +25,9 @@ SOURCE_SIDE = 1024  # a larger source gives its centre: a codec would take secon
 class Crops:
     """Cuts squares of one size. Safe to share among threads."""
 
-    def __init__(self, side: int) -> None:
+    def __init__(self, side: int, shared_file: PictureFile | None = None) -> None:
         self.side = side
-        self.cache = ImageCache()
+        self.cache = ImageCache(shared_file)
         self._features: dict[Hashable, Any] = {}
 
     def whole(self, file: ImageFile, size: Size = ()) -> Picture:
@@ -48,7 +49,7 @@ class Crops:
             return self.whole_source(source)
         if distortion.kind == "pointwise":
             return distort()
-        return self.cache.get((source.image, distortion, level), distort)
+        return self.cache.get((source.image, distortion.name, distortion.strengths, level), distort)
 
     def of(self, example: Example, rng: np.random.Generator) -> np.ndarray:
         return self.cut(self.whole(example.image), rng.random(2))

@@ -1,11 +1,13 @@
 """The devices of this process."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import AxisType, Mesh
+from jax.experimental import mesh_utils
+from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 AXIS = "data"
@@ -22,10 +24,27 @@ def local_mesh(count: int | None = None) -> Mesh:
 
 
 def mesh_of(devices: Sequence[Any]) -> Mesh:
-    return jax.make_mesh((len(devices),), (AXIS,), (AxisType.Auto,), devices=devices)
+    """Not by `jax.make_mesh`, which refuses devices of several slices, and each GPU node counts as one."""
+    return Mesh(mesh_utils.create_device_mesh((len(devices),), devices), (AXIS,))
 
 
 def compute_dtype(precision: str) -> DTypeLike:
-    if precision == "auto":
-        return jnp.float32 if jax.default_backend() == "cpu" else jnp.bfloat16
-    return jnp.dtype(precision)
+    if precision != "auto":
+        return jnp.dtype(precision)
+    if any(device.platform == "cpu" or lacks_bfloat16(device) for device in jax.devices()):
+        return jnp.float32
+    return jnp.bfloat16
+
+
+def lacks_bfloat16(device: Any) -> bool:
+    """Whether it is an NVIDIA GPU from before Ampere, such as a V100 or a T4. AMD's capabilities are not numbers."""
+    major = str(getattr(device, "compute_capability", "")).partition(".")[0]
+    return major.isdecimal() and int(major) < 8
+
+
+def describe_devices(devices: Sequence[Any]) -> str:
+    """Such as "16 x NVIDIA H100 80GB HBM3, in 2 processes"."""
+    kinds = Counter("CPU" if device.platform == "cpu" else device.device_kind for device in devices)
+    listed = ", ".join(f"{count} x {kind}" for kind, count in kinds.items())
+    processes = len({device.process_index for device in devices})
+    return listed if processes == 1 else f"{listed}, in {processes} processes"

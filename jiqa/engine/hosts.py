@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from jiqa.data.picture_file import PictureFile
 from jiqa.errors import InputError
 
 _VARIABLES = ("JAX_COORDINATOR_ADDRESS", "JAX_NUM_PROCESSES", "JAX_PROCESS_ID")
@@ -36,6 +37,20 @@ def is_writer() -> bool:
 def from_writer(values: Any) -> Any:
     """The writer's arrays, on every host. The others give arrays of the same shapes."""
     return values if jax.process_count() == 1 else multihost_utils.broadcast_one_to_all(values)
+
+
+def shared_picture_file() -> PictureFile | None:
+    """For a run of several processes: one file of decoded images for all that are on this machine."""
+    if jax.process_count() == 1:
+        return None
+    run = np.asarray(from_writer(np.frombuffer(os.urandom(8), np.uint32))).tobytes().hex()
+    file = None
+    with suppress(OSError):  # the cache does without
+        file = PictureFile(run)
+    multihost_utils.sync_global_devices("the file of images is open")
+    if file:
+        file.hide()
+    return file
 
 
 def shared_out(count: int, compute: Callable[[Sequence[int]], Any]) -> Any:

@@ -129,7 +129,7 @@ class StageRun:
             closing(Progress(self.name, done, self._steps)) as progress,
             closing(self._feed(done)) as feed,
             closing(Trace(self.workdir, f"{self.name}-{self.repeat}", done, self._steps, self.profile)) as trace,
-            stop_requests() as stop_at,
+            stop_requests() as stop_request,
         ):
             since, groups = time.perf_counter(), feed.take()
             images = feed.group_count * math.prod(groups.batch["images"].shape[1:-3]) if groups else 0
@@ -140,7 +140,7 @@ class StageRun:
                     groups = feed.take(running=outputs["loss"])
                 if on_several_cpus and len(pending) > _STEPS_QUEUED_ON_CPUS:
                     jax.block_until_ready(pending[-1 - _STEPS_QUEUED_ON_CPUS])
-                stop = feed.failure or stop_at(step)
+                stop = feed.failure or stop_request()
                 if stop or step == 1 or self._competes(step) or any(map(partial(self._is_due, step), intervals)):
                     figures, seconds = _summary(pending, progress), time.perf_counter() - since
                     figures["images_per_second"] = images * len(pending) / seconds

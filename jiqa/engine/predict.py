@@ -38,18 +38,12 @@ def in_chunks(
     It works through padded chunks, and copies only one at a time. `usual_count` keeps them from being larger than
     calls with so many crops need.
     """
-
-    @jax.jit
-    @jax.shard_map(
-        mesh=mesh, in_specs=(PartitionSpec(), PartitionSpec(AXIS)), out_specs=PartitionSpec(AXIS), check_vma=False
-    )
-    def on_chunk(variables: Variables, crops: tuple[Array, ...]) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return function(variables, *crops)
+    on_chunk = chunk_program(function, mesh)
 
     def on_all(variables: Variables, *crops: Sequence[np.ndarray] | np.ndarray) -> Any:
         count = len(crops[0])
-        chunk = _chunk(mesh, crops[0][0].size // 3, usual_count or (_FEW_CROPS if count <= 3 * _FEW_CROPS else None))
+        expected = usual_count or (_FEW_CROPS if count <= 3 * _FEW_CROPS else None)
+        chunk = chunk_size(mesh, crops[0][0].size // 3, expected)
         parts = []
         for start in range(0, count, chunk):
             members = np.minimum(np.arange(start, start + chunk), count - 1)
@@ -64,7 +58,18 @@ def in_chunks(
     return of
 
 
-def _chunk(mesh: Mesh, crop_pixels: int, usual_count: int | None) -> int:
+def chunk_program(function: Callable[..., Any], mesh: Mesh) -> Any:
+    """Jit `function(variables, *crops)` as a function of the variables and a tuple of crops, which are divided."""
+
+    def on_chunk(variables: Variables, crops: tuple[Array, ...]) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(variables, *crops)
+
+    specs = (PartitionSpec(), PartitionSpec(AXIS))
+    return jax.jit(jax.shard_map(on_chunk, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(AXIS), check_vma=False))
+
+
+def chunk_size(mesh: Mesh, crop_pixels: int, usual_count: int | None = None) -> int:
     pixels = _CPU_PIXELS if mesh.devices.flat[0].platform == "cpu" else _ACCELERATOR_PIXELS
     per_device = min(max(pixels // crop_pixels, 1), _MOST_CROPS)
     if usual_count:

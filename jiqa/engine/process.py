@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import glob
+import importlib.util
 import os
 import platform
 import re
@@ -19,17 +20,41 @@ _CACHE_FAULT = r"Error (reading|writing) persistent compilation cache entry for 
 
 
 def tune_process() -> None:
+    """For a command that scores. Call it before JAX starts its devices."""
     reuse_memory()
     keep_compilations()
+    take_device_memory_as_needed()
+
+
+def take_device_memory_as_needed() -> None:
+    """JAX would take three quarters of every GPU at once. Training lets it, which keeps the memory in one piece."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def make_deterministic() -> None:
+    """Have a GPU use only kernels that sum in a fixed order, and not choose among them by timing."""
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_gpu_deterministic_ops=true".strip()
 
 
 def reuse_memory() -> None:
     """Have glibc keep what is freed. By default XLA's buffers go back to the system after each call on a CPU, and
     faulting them in again can take a quarter of the next.
+
+    This needs all threads on one arena and its lock. With an accelerator they are loaders, and XLA's buffers are not
+    on the host, so there nothing changes.
     """
-    if platform.libc_ver()[0] == "glibc" and not any(name.startswith("MALLOC_") for name in os.environ):
+    if platform.libc_ver()[0] != "glibc" or any(name.startswith("MALLOC_") for name in os.environ):
+        return
+    if not _may_have_an_accelerator():
         for option, value in {_TRIM_THRESHOLD: -1, _MMAP_MAX: 0, _ARENA_MAX: 1}.items():
             ctypes.CDLL(None).mallopt(option, value)
+
+
+def _may_have_an_accelerator() -> bool:
+    """Judged by what is installed. Asking JAX would start threads, and those keep the arenas that they begin with."""
+    if jax.config.values["jax_platforms"] == "cpu":
+        return False
+    return any(importlib.util.find_spec(plugin) for plugin in ("jax_plugins", "libtpu"))
 
 
 def release_memory() -> None:
@@ -39,8 +64,12 @@ def release_memory() -> None:
 
 
 def keep_compilations() -> None:
-    """Turn on JAX's persistent cache, unless the user has placed it or there is nowhere to write."""
-    if jax.config.values["jax_compilation_cache_dir"]:
+    """Turn on JAX's persistent cache, unless the user has placed it or there is nowhere to write.
+
+    It stays off in a run of several processes. Only the first writes to it, so without a shared home that one alone
+    would skip compiling, and the others would wait for its share of the autotuning.
+    """
+    if jax.config.values["jax_compilation_cache_dir"] or jax.distributed.is_initialized():
         return
     folder = cache_folder() / "compiled"
     try:

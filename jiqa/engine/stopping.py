@@ -1,5 +1,6 @@
 """SIGTERM and Ctrl-C, put off until the step at hand can be saved."""
 
+import itertools
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -8,6 +9,8 @@ from types import FrameType
 
 import jax
 from jax.experimental import multihost_utils
+
+_steps_of_all_stages = itertools.count(1)  # JAX agrees on a step to stop at, and so needs a count that only rises
 
 
 class Stopped(KeyboardInterrupt):
@@ -18,10 +21,10 @@ class Stopped(KeyboardInterrupt):
 
 
 @contextmanager
-def stop_requests() -> Iterator[Callable[[int], Stopped | None]]:
-    """Yields a function from the step to any request to stop. A second signal is not put off."""
-    if jax.process_count() > 1:  # JAX takes SIGTERM itself, and picks a step that no host has passed
-        yield lambda step: Stopped(signal.SIGTERM) if multihost_utils.reached_preemption_sync_point(step) else None
+def stop_requests() -> Iterator[Callable[[], Stopped | None]]:
+    """Yields a function to call after each step, which gives any request to stop. A second signal is not put off."""
+    if jax.process_count() > 1:
+        yield _agreed_request
         return
     in_main_thread = threading.current_thread() is threading.main_thread()
     before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if in_main_thread}
@@ -38,6 +41,12 @@ def stop_requests() -> Iterator[Callable[[int], Stopped | None]]:
     for number in before:
         signal.signal(number, note)
     try:
-        yield lambda step: Stopped(received[0]) if received else None
+        yield lambda: Stopped(received[0]) if received else None
     finally:
         restore()
+
+
+def _agreed_request() -> Stopped | None:
+    """JAX takes SIGTERM itself, and picks a step that no host has passed."""
+    reached = multihost_utils.reached_preemption_sync_point(next(_steps_of_all_stages))
+    return Stopped(signal.SIGTERM) if reached else None

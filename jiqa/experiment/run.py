@@ -8,13 +8,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import msgspec
 
 from jiqa.data.crops import Crops
 from jiqa.data.dataset import Dataset, TrainingData
 from jiqa.data.splits import Split
 from jiqa.engine import hosts
-from jiqa.engine.devices import compute_dtype, device_mesh
+from jiqa.engine.devices import compute_dtype, describe_devices, device_mesh, lacks_bfloat16
 from jiqa.engine.fitting import FitRun
 from jiqa.engine.logs import read_metrics
 from jiqa.engine.loop import StageRun
@@ -49,7 +51,16 @@ def run_experiment(config: Config, workdir: Path, *, profile: bool = False) -> d
                 write_json(workdir / "splits.json", [_listed(splits) for splits in inputs.repeats])
         if not hosts.all_agree(workdirs.digest(config, inputs.digests())):
             raise InputError("The hosts differ in their config or data. Give each the same command and the same files.")
-        return _run_repeats(_Trainer(settings, stages, inputs, start, workdir, Crops(settings.network.crop), profile))
+        _log_devices(settings.precision)
+        crops = Crops(settings.network.crop, hosts.shared_picture_file())
+        return _run_repeats(_Trainer(settings, stages, inputs, start, workdir, crops, profile))
+
+
+def _log_devices(precision: str) -> None:
+    dtype = jnp.dtype(compute_dtype(precision))
+    log.info("Devices: %s. Precision: %s.", describe_devices(jax.devices()), dtype.name)
+    if dtype == jnp.bfloat16 and lacks_bfloat16(jax.devices()[0]):
+        log.warning("These GPUs have no bfloat16, so it will be slow. Use --config.precision=auto.")
 
 
 def _run_repeats(trainer: "_Trainer") -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Import of torchvision-layout safetensors, from a file or from the Hugging Face hub."""
 
+import logging
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +14,14 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from jiqa.errors import InputError, listing
 from jiqa.models.network import LEFT_OUT, OUTPUT_LAYER, Network
 
+log = logging.getLogger(__name__)
+
+# What a name without a revision means, for the presets' weights. It is not in the configs, whose values name a run.
+_PINNED_REVISIONS = {
+    "timm/resnet18.a1_in1k": "491b427b45c94c7fb0e78b5474cc919aff584bbf",
+    "timm/resnet50.a1_in1k": "767268603ca0cb0bfe326fa87277f19c419566ef",
+    "timm/vgg16.tv_in1k": "b8d8aa2dd860af9233c8c67385a8097fd6c35d3f",
+}
 _TIMM_VGG_NAMES = {"pre_logits.fc1": "classifier.0", "pre_logits.fc2": "classifier.3", "head.fc": "classifier.6"}
 _ONLY_FOR_PRETRAINING = {"num_batches_tracked", "mask_token"}
 _TENSORS = {
@@ -86,11 +95,15 @@ def locate(weights: str) -> Path:
     from huggingface_hub import hf_hub_download  # slow to import, and needed only here
 
     repository, _, revision = weights.partition("@")
+    pinned = revision or _PINNED_REVISIONS.get(repository)
     try:
-        return Path(hf_hub_download(repository, "model.safetensors", revision=revision or None))
+        file = Path(hf_hub_download(repository, "model.safetensors", revision=pinned))
     except Exception as error:  # the hub's client raises its own errors and those of its HTTP library
         cause = str(error).strip().partition("\n")[0]
         raise InputError(
             f"Could not get {weights} from the Hugging Face hub ({cause}). "
             "Check the name and the network, or give the path of a .safetensors file instead."
         ) from error
+    if not pinned:
+        log.info("%s is now at revision %s. Write %s@REVISION to keep to it.", weights, file.parent.name, weights)
+    return file
