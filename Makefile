@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 # Installing compiles nothing, so Python must keep what it compiles, or every process would do it again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-newest lint
 
 demo: $(VENV)/installed
 	$(BIN)/python -m jiqa.train --config configs/rankiqa.py
@@ -16,6 +16,15 @@ test: $(VENV)/installed-dev
 
 test-slow: $(VENV)/installed-dev
 	XLA_FLAGS= JAX_NUM_CPU_DEVICES=1 $(BIN)/python -m pytest -m slow
+
+# A short set, on the newest release of every dependency. Name the newest Python too: make test-newest PYTHON=python3.14
+NEWEST ?= .venv-newest
+SHORT_SET := devices gpu_compiler hosts loop losses promises
+
+test-newest:
+	$(PYTHON) -m venv --clear $(NEWEST)
+	$(NEWEST)/bin/python -m pip install --quiet --no-compile --editable '.[test,gpu-compiler]'
+	$(NEWEST)/bin/python -m pytest --numprocesses 2 --dist loadfile -m 'not slow' $(SHORT_SET:%=tests/test_%.py)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check

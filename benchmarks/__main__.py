@@ -1,33 +1,24 @@
-"""python -m benchmarks [NAME...] [--json FILE]
-
-Each benchmark runs in a process of its own, so that none inherits another's memory or devices.
-"""
+"""python -m benchmarks [NAME...] [--quick] [--json FILE]"""
 
 import argparse
-import importlib.util
-import json
-import os
+import math
 import platform
-import subprocess
 import sys
-from collections.abc import Iterator
+import time
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from benchmarks.timing import Row
-from jiqa.data.threads import core_count
+from benchmarks.launch import Row, rows_of
+from jiqa.cores import core_count
 from jiqa.files import write_json
 
-NAMES = ("train_step", "ranking_loss", "sampling", "episode", "sharding", "pipeline", "scoring", "metrics", "tpu")
-# libtpu asks a cloud metadata server for its topology unless told not to, so it also gets no network.
-_NO_TPU_ATTACHED = {
-    "JAX_PLATFORMS": "cpu",
-    "TPU_SKIP_MDS_QUERY": "1",
-    "TPU_WORKER_HOSTNAMES": "localhost",
-    "TPU_WORKER_ID": "0",
-    "TPU_ACCELERATOR_TYPE": "v5litepod-8",
-}
+NAMES = (
+    *("agreement", "demonstration", "train_step", "batched_scoring", "ranking_loss", "sampling", "episode"),
+    *("sharding", "pipeline", "scoring", "metrics", "gpu", "tpu"),
+)
+# What --quick runs, and the second by which each must end on an accelerator. Time that one leaves goes to the next.
+QUICK = {"agreement": 130, "demonstration": 200, "batched_scoring": 290, "train_step": 465}
 
 
 def machine() -> dict[str, Any]:
@@ -35,6 +26,7 @@ def machine() -> dict[str, Any]:
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     facts = {name.strip(): value.strip() for name, _, value in (line.partition(":") for line in lines)}
     wanted = {"jiqa", "jax", "flax", "libtpu", "torch", "pyiqa", "piq", "scikit-image", "dm_pix", "dm-pix"}
+    wanted |= {"jax-cuda12-plugin", "jax-cuda13-plugin"}
     return {
         "processor": facts.get("model name", platform.processor()),
         "instructions": sorted({"avx2", "avx512f", "avx512_bf16", "amx_bf16"} & set(facts.get("flags", "").split())),
@@ -43,50 +35,23 @@ def machine() -> dict[str, Any]:
     }
 
 
-def rows_of(name: str, options: dict[str, Any]) -> Iterator[Row]:
-    command, environment = [sys.executable, "-m", "benchmarks.worker", name, json.dumps(options)], dict(os.environ)
-    if name == "sharding":
-        environment["JAX_NUM_CPU_DEVICES"] = "8"
-    if name == "tpu":
-        if not importlib.util.find_spec("libtpu"):
-            yield {"peer": "libtpu"}
-            return
-        command, environment = ["unshare", "-n", *command], environment | _NO_TPU_ATTACHED
-    with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as worker:
-        yield from (json.loads(line) for line in worker.stdout or () if line.startswith("{"))
-    if worker.returncode:
-        yield {"failed": worker.returncode}
-
-
 def main() -> int:
-    parser = argparse.ArgumentParser("python -m benchmarks", description="Time jiqa beside its peers.")
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; all if none is named")
-    parser.add_argument("--json", type=Path, metavar="FILE", help="write the results here, and a plot beside it")
-    parser.add_argument("--case", action="append", default=[], help="run only cases like this pattern; may be repeated")
-    parser.add_argument("--dtype", action="append", choices=["float32", "bfloat16"], help="of train_step; default both")
-    parser.add_argument("--rounds", type=int, default=5, help="turns that each contender takes (default 5)")
-    parser.add_argument("--images", default="", metavar="FOLDER", help="photographs for scoring; default: generated")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.names) - set(NAMES):
-        parser.error(f"there is no benchmark {', '.join(unknown)}; choose from {', '.join(NAMES)}")
-    options = {"patterns": arguments.case or ["*"], "rounds": max(arguments.rounds, 1), "images": arguments.images}
-    options["dtypes"] = arguments.dtype or ["float32", "bfloat16"]
-
-    results: dict[str, Any] = {**machine(), "devices": {}, "rows": [], "skipped": [], "failed": []}
-    for name in arguments.names or NAMES:
-        for row in rows_of(name, options):
-            if "devices" in row:
-                results["devices"][name] = row["devices"]
-            elif "ratio" in row:
-                results["rows"].append({"benchmark": name, **row})
-                line = f"{name:12} {row['case']:30} {row['dtype']:8} {1e3 * row['seconds']:9.1f} ms"
-                print(f"{line} {row['ratio']:6.2f} times the speed of {row['peer']}  {row.get('note', '')}", flush=True)
-            elif "failed" in row:
-                results["failed"].append(name)
-                print(f"{name}: failed; the cause is above", file=sys.stderr)
-            else:
-                results["skipped"].append({"benchmark": name, **row})
-                print(f"{name}: skipped {row['peer']}, which is not installed", file=sys.stderr)
+    started = time.monotonic()
+    arguments = _arguments()
+    options = {
+        "patterns": arguments.case or ["*"],
+        "dtypes": arguments.dtype or [],
+        "rounds": max(arguments.rounds or (3 if arguments.quick else 5), 1),
+        "images": arguments.images,
+        "quick": arguments.quick,
+    }
+    results: dict[str, Any] = {**machine(), "devices": {}}
+    results |= {kind: [] for kind in ("rows", "checks", "skipped", "failed", "failures")}
+    for name in arguments.names or (QUICK if arguments.quick else NAMES):
+        deadline = started + QUICK.get(name, math.inf) if arguments.quick and not arguments.names else math.inf
+        for row in rows_of(name, options, deadline):
+            _record(name, row, results)
+            results["seconds"] = time.monotonic() - started
             if arguments.json:
                 write_json(arguments.json, results)
     if arguments.json and results["rows"]:
@@ -94,6 +59,46 @@ def main() -> int:
 
         plot(results, arguments.json.with_suffix(".png"))
     return 1 if results["failed"] else 0
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser("python -m benchmarks", description="Time jiqa beside its peers.")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; all if none is named")
+    parser.add_argument(
+        "--quick", action="store_true", help=f"{', '.join(QUICK)}: in 8 minutes on a GPU, with no network or data"
+    )
+    parser.add_argument("--json", type=Path, metavar="FILE", help="write the results here, and a plot beside it")
+    parser.add_argument("--case", action="append", default=[], help="run only cases like this pattern; may be repeated")
+    parser.add_argument("--dtype", action="append", choices=["float32", "bfloat16"], help="of train_step; default both")
+    parser.add_argument("--rounds", type=int, help="turns that each contender takes (default 5, or 3 if quick)")
+    parser.add_argument("--images", default="", metavar="FOLDER", help="photographs for scoring; default: generated")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(NAMES):
+        parser.error(f"there is no benchmark {', '.join(unknown)}; choose from {', '.join(NAMES)}")
+    return arguments
+
+
+def _record(name: str, row: Row, results: dict[str, Any]) -> None:
+    heading = f"{name:15} {row.get('case', ''):30} {row.get('dtype', ''):8}"
+    if "devices" in row:
+        results["devices"][name] = row["devices"]
+    elif "ratio" in row:
+        results["rows"].append({"benchmark": name, **row})
+        speed = f"{1e3 * row['seconds']:9.1f} ms {row['ratio']:6.2f} times the speed of {row['peer']}"
+        print(f"{heading} {speed}  {row.get('note', '')}", flush=True)
+    elif "check" in row:
+        results["checks"].append({"benchmark": name, **row})
+        detail = row.get("note") or row.get("error") or f"{row['difference']:.1e} from the CPU"
+        print(f"{heading} {row['check']}: {'ok' if row['passed'] else 'FAILED'}, {detail}", flush=True)
+        if not row["passed"]:
+            _record(name, {"case": row["case"], "failed": f"{row['check']}: {detail}"}, results)
+    elif "failed" in row:
+        results["failed"] = list(dict.fromkeys([*results["failed"], name]))
+        results["failures"].append({"benchmark": name, "case": row["case"], "cause": row["failed"]})
+        print(f"{name}: failed: {row['case']}: {row['failed']}", file=sys.stderr)
+    elif (skipped := {"benchmark": name, "peer": row["peer"]}) not in results["skipped"]:
+        results["skipped"].append(skipped)
+        print(f"{name}: skipped {row['peer']}, which is not installed", file=sys.stderr)
 
 
 if __name__ == "__main__":

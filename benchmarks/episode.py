@@ -1,11 +1,11 @@
-"""The gradient of RRLRIQA's episodes by `lax.scan`, beside a Python loop over the picks, in JAX and in PyTorch.
+"""The gradient of RRLRIQA's episodes as jiqa takes it, beside a Python loop over the picks, in JAX and in PyTorch.
 
 The loops take all episodes at once. For the check they are handed our random draws, so that they pick as we do; when
 timed, every contender makes its own.
 """
 
 import importlib.util
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -36,7 +36,8 @@ def looped_gradient(scores: jax.Array, quality: jax.Array, key: jax.Array) -> ja
 def _in_torch(expected: jax.Array, *arrays: Any) -> Callable[[], Any]:
     import torch
 
-    from benchmarks.torch_steps import listwise, peer_device
+    from benchmarks.torch_peer import peer_device
+    from benchmarks.torch_steps import listwise
 
     scores, quality, noise = (torch.tensor(np.asarray(array), device=peer_device()) for array in arrays)
 
@@ -53,24 +54,21 @@ def gumbel_draws(keys: jax.Array, length: int) -> jax.Array:
     return draws(keys).swapaxes(0, 1)
 
 
-def run(cases: Sequence[str], options: Options) -> Iterator[Row]:
+def run(case: str, options: Options) -> Iterator[Row]:
     if not (has_torch := importlib.util.find_spec("torch")):
         yield {"peer": "torch"}
-    for case in cases:
-        key, (lists, length) = jax.random.key(0), CASES[case]
-        scores, quality = jax.random.normal(jax.random.key(1), (2, lists, length))
-        arrays = scores, quality, gumbel_draws(jax.random.split(key, lists), length)
-        gradient = jax.grad(lambda scores, quality, key: listwise_reinforce(key, scores, quality).sum())
-        ours, costs = compiled(jax.jit(gradient), scores, quality, key)
-        np.testing.assert_allclose(jax.grad(looped)(*arrays), expected := ours(scores, quality, key), atol=1e-4)
-        unrolled, unrolled_costs = compiled(jax.jit(looped_gradient), scores, quality, key)
-        loops = {"a JAX loop": looped_gradient, "a jitted JAX loop": unrolled}
-        peers: dict[str, Callable[[], Any]] = {
-            name: partial(loop, scores, quality, key) for name, loop in loops.items()
-        }
-        peers |= {"a PyTorch loop": _in_torch(expected, *arrays)} if has_torch else {}
-        for peer in peers.values():
-            peer()
-        for row in compare(partial(ours, scores, quality, key), peers, 10 * options.rounds):
-            note = f"compiles in {costs['compile_seconds']:.1f} s, against {unrolled_costs['compile_seconds']:.1f}"
-            yield {"case": case, "dtype": "float32", **costs, **row, "note": note * ("jitted" in row["peer"])}
+    key, (lists, length) = jax.random.key(0), CASES[case]
+    scores, quality = jax.random.normal(jax.random.key(1), (2, lists, length))
+    arrays = scores, quality, gumbel_draws(jax.random.split(key, lists), length)
+    gradient = jax.grad(lambda scores, quality, key: listwise_reinforce(key, scores, quality).sum())
+    ours, costs = compiled(jax.jit(gradient), scores, quality, key)
+    np.testing.assert_allclose(jax.grad(looped)(*arrays), expected := ours(scores, quality, key), atol=1e-4)
+    unrolled, unrolled_costs = compiled(jax.jit(looped_gradient), scores, quality, key)
+    loops = {"a JAX loop": looped_gradient, "a jitted JAX loop": unrolled}
+    peers: dict[str, Callable[[], Any]] = {name: partial(loop, scores, quality, key) for name, loop in loops.items()}
+    peers |= {"a PyTorch loop": _in_torch(expected, *arrays)} if has_torch else {}
+    for peer in peers.values():
+        peer()
+    for row in compare(partial(ours, scores, quality, key), peers, 10 * options.rounds):
+        note = f"compiles in {costs['compile_seconds']:.1f} s, against {unrolled_costs['compile_seconds']:.1f}"
+        yield {"case": case, "dtype": "float32", **costs, **row, "note": note * ("jitted" in row["peer"])}

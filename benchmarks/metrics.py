@@ -6,7 +6,7 @@ value is near ours: the ports differ a little from MATLAB's, and so from each ot
 
 import importlib.util
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,6 @@ from PIL import Image
 
 from benchmarks.timing import Options, Row, compare, timed
 from jiqa import metrics
-from jiqa.data.threads import core_count
 from jiqa.distortions import RECIPES
 from jiqa.metrics.niqe import shipped_model
 
@@ -40,7 +39,7 @@ CASES: dict[str, Callable[..., jax.Array]] = {
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
-def run(cases: Sequence[str], options: Options) -> Iterator[Row]:
+def run(case: str, options: Options) -> Iterator[Row]:
     reference = np.asarray(Image.fromarray(skimage.data.stereo_motorcycle()[0]).resize((1080, 800)))
     image = RECIPES["waterloo"][1](reference, np.random.default_rng(0), 1)
     peers = {}
@@ -50,23 +49,22 @@ def run(cases: Sequence[str], options: Options) -> Iterator[Row]:
         else:
             yield {"peer": name}
     pair = jnp.asarray(image), jnp.asarray(reference)
-    for case in cases:
-        ours = partial(_on_host, CASES[case], *pair)
-        first_call = timed(ours)
-        theirs = {name: runs[case] for name, runs in peers.items() if case in runs}
-        differences = {
-            name: float(np.median(np.abs(np.ravel(peer()) / np.ravel(ours()) - 1))) for name, peer in theirs.items()
+    ours = partial(_on_host, CASES[case], *pair)
+    first_call = timed(ours)
+    theirs = {name: runs[case] for name, runs in peers.items() if case in runs}
+    differences = {
+        name: float(np.median(np.abs(np.ravel(peer()) / np.ravel(ours()) - 1))) for name, peer in theirs.items()
+    }
+    if far := {name: difference for name, difference in differences.items() if not difference < 0.03}:
+        raise AssertionError(f"{case}: these peers compute something else: {far}")
+    for row in compare(ours, theirs, 4 * options.rounds) if theirs else ():
+        yield {
+            "case": case,
+            "dtype": "float32",
+            "first_call_seconds": first_call,
+            "difference": differences[row["peer"]],
+            **row,
         }
-        if far := {name: difference for name, difference in differences.items() if not difference < 0.03}:
-            raise AssertionError(f"{case}: these peers compute something else: {far}")
-        for row in compare(ours, theirs, 4 * options.rounds) if theirs else ():
-            yield {
-                "case": case,
-                "dtype": "float32",
-                "first_call_seconds": first_call,
-                "difference": differences[row["peer"]],
-                **row,
-            }
 
 
 def _on_host(function: Callable[..., Any], *arguments: Any) -> np.ndarray:
@@ -76,8 +74,10 @@ def _on_host(function: Callable[..., Any], *arguments: Any) -> np.ndarray:
 def _in_torch(functions: dict[str, Callable[..., Any]], *images: np.ndarray) -> dict[str, Run]:
     import torch
 
-    torch.set_num_threads(core_count())
-    device = "cuda" if jax.default_backend() == "gpu" and torch.cuda.is_available() else "cpu"
+    from benchmarks.torch_peer import peer_device
+
+    device = peer_device()
+    torch.backends.cudnn.allow_tf32 = False  # ours work at full precision
     tensors = [torch.tensor(image).permute(2, 0, 1)[None].contiguous().to(device) for image in images]
 
     def call(function: Callable[..., Any]) -> np.ndarray:

@@ -21,11 +21,11 @@ import numpy as np
 from benchmarks.photographs import write_photographs
 from benchmarks.processes import peak_bytes
 from benchmarks.timing import Options, Row, compare, timed
+from jiqa.cores import core_count
 from jiqa.data import crops
 from jiqa.data.crops import Crops
 from jiqa.data.naming import open_sources
 from jiqa.data.pipeline import batches
-from jiqa.data.threads import core_count
 from jiqa.engine.feed import draw_batch
 from jiqa.engine.process import reuse_memory
 from jiqa.methods.material import Material
@@ -70,7 +70,7 @@ class _Batches:
         return _draw(self._material, self._material.train[first : first + 2], np.random.default_rng(index[1]))
 
 
-def _beside_a_dataloader(folder: Path, cases: Sequence[str], rounds: int) -> Iterator[Row]:
+def _beside_a_dataloader(folder: Path, case: str, rounds: int) -> Iterator[Row]:
     from torch.utils.data import DataLoader
 
     order, runs = [(0, step) for step in range(core_count())], iter(range(1, 10**6))
@@ -88,13 +88,12 @@ def _beside_a_dataloader(folder: Path, cases: Sequence[str], rounds: int) -> Ite
         order[:] = [(run, step) for step in range(steps)]
         _drain(loader)
 
-    for case in cases:
-        steps = _SOURCES // 2 if case == "cold" else _WARM_STEPS
-        ours = (lambda: _ours(_material(folder), _SOURCES // 2)) if case == "cold" else partial(_ours, material, steps)
-        peer = partial(theirs, steps, case == "cold")
-        ours(), peer()
-        for row in compare(ours, {"a DataLoader": peer}, rounds):
-            yield {"case": case, "dtype": "uint8", **row, "note": _rate(steps, row["seconds"])}
+    steps = _SOURCES // 2 if case == "cold" else _WARM_STEPS
+    ours = (lambda: _ours(_material(folder), _SOURCES // 2)) if case == "cold" else partial(_ours, material, steps)
+    peer = partial(theirs, steps, case == "cold")
+    ours(), peer()
+    for row in compare(ours, {"a DataLoader": peer}, rounds):
+        yield {"case": case, "dtype": "uint8", **row, "note": _rate(steps, row["seconds"])}
 
 
 def _rate(steps: int, seconds: float) -> str:
@@ -124,13 +123,13 @@ def _growth(small: Path, large: Path) -> Row:
     }
 
 
-def run(cases: Sequence[str], options: Options) -> Iterator[Row]:
+def run(case: str, options: Options) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch:
         write_photographs(small := Path(scratch, "small"), [_SIZE] * _SOURCES, ".png")
-        if CASES[2] in cases:
+        if case == CASES[2]:
             write_photographs(large := Path(scratch, "large"), [_SIZE] * 10 * _SOURCES, ".png")
             yield _growth(small, large)
-        if not importlib.util.find_spec("torch"):
+        elif importlib.util.find_spec("torch"):
+            yield from _beside_a_dataloader(small, case, options.rounds)
+        else:
             yield {"peer": "torch"}
-        elif paired := [case for case in cases if case != CASES[2]]:
-            yield from _beside_a_dataloader(small, paired, options.rounds)

@@ -15,10 +15,24 @@ from jiqa.engine.step import Step
 from jiqa.experiment.config_files import load_config
 from jiqa.experiment.shipped import shipped_presets
 from jiqa.methods.material import Material
-from jiqa.methods.method import Batch
+from jiqa.methods.method import Batch, Method
 from jiqa.models import Network
 
 PAPERS = ("rankiqa", "rrlriqa", "diqam", "bspiqa", "pqr")
+SHALLOW = {"network.name": "shallow", "network.crop": "227"}
+# Every network, with a config that has it and any changes to that.
+SCORERS: dict[str, tuple[str, dict[str, str]]] = {
+    "shallow": ("rankiqa:live", SHALLOW),
+    "vgg16": ("rankiqa:live", {}),
+    "wadiqam nr": ("diqam:clive", {}),
+    "wadiqam fr": ("diqam:live", {}),
+    "resnet18": ("bspiqa:isiqa", {}),
+    "resnet50": ("pqr:clive", {}),
+    "alexnet": ("pqr:clive_alexnet", {}),
+    "s_cnn": ("pqr:clive_s_cnn", {}),
+    "default": ("default", {}),
+    "fast": ("fast", {}),
+}
 
 
 class PresetStep(NamedTuple):
@@ -54,3 +68,10 @@ def preset_step(case: str, dtype: DTypeLike, overrides: dict[str, str] | None = 
     network = method.network(settings.network, dtype)
     step = Step(method, network, stage.optimizer, 1000, stage.accumulate)
     return PresetStep(step, network, settings.network.crop, batch)
+
+
+def preset_scoring(config: str, overrides: dict[str, str]) -> tuple[Method, Network, int]:
+    """What a model of this config scores with: its method, its network in float32, and the side of its crops."""
+    settings, stages = load_config(config, overrides)
+    method = stages[settings.stages[-1]].method
+    return method, method.network(settings.network, np.float32), settings.network.crop

@@ -29,5 +29,5 @@ def cost_of_python(arguments: Sequence[str], environment: Mapping[str, str] | No
         _, status, usage = os.wait4(process.pid, 0)
         if status:
             errors.seek(0)
-            sys.exit(f"{errors.read()}This failed: python {' '.join(arguments)}")
+            raise RuntimeError(f"{errors.read()}This failed: python {' '.join(arguments)}")
     return Cost(time.perf_counter() - began, peak_bytes(usage) / 1e9)

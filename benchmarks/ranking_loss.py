@@ -3,7 +3,7 @@
 Both run the same network through the same convolution, on blocks of so many levels.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -41,15 +41,14 @@ def siamese_gradient(variables: Any, images: jax.Array) -> Any:
     return jax.lax.scan(add, optax.tree.zeros_like(variables), jnp.reshape(pairs, (-1, at_once, 3)))[0]
 
 
-def run(cases: Sequence[str], options: Options) -> Iterator[Row]:
-    for case in cases:
-        shape = (max(_IMAGES // CASES[case], 1), CASES[case], _CROP, _CROP, 3)
-        images = jnp.asarray(np.random.default_rng(0).integers(256, size=shape, dtype=np.uint8))
-        variables = jax.jit(_NETWORK.init)(jax.random.key(0), images[0, 0])
-        ours, costs = compiled(jax.jit(jax.grad(all_pairs)), variables, images)
-        theirs, _ = compiled(jax.jit(siamese_gradient), variables, images)
-        runs = [partial(function, variables, images) for function in (ours, theirs)]
-        first, second = (each() for each in runs)
-        assert optax.tree.norm(optax.tree.sub(first, second)) < 0.02 * optax.tree.norm(second), "the gradients differ"
-        for row in compare(runs[0], {"a Siamese pass": runs[1]}, options.rounds):
-            yield {"case": case, "dtype": "float32", "note": f"the limit is {CASES[case] - 1}", **costs, **row}
+def run(case: str, options: Options) -> Iterator[Row]:
+    shape = (max(_IMAGES // CASES[case], 1), CASES[case], _CROP, _CROP, 3)
+    images = jnp.asarray(np.random.default_rng(0).integers(256, size=shape, dtype=np.uint8))
+    variables = jax.jit(_NETWORK.init)(jax.random.key(0), images[0, 0])
+    ours, costs = compiled(jax.jit(jax.grad(all_pairs)), variables, images)
+    theirs, _ = compiled(jax.jit(siamese_gradient), variables, images)
+    runs = [partial(function, variables, images) for function in (ours, theirs)]
+    first, second = (each() for each in runs)
+    assert optax.tree.norm(optax.tree.sub(first, second)) < 0.02 * optax.tree.norm(second), "the gradients differ"
+    for row in compare(runs[0], {"a Siamese pass": runs[1]}, options.rounds):
+        yield {"case": case, "dtype": "float32", "note": f"the limit is {CASES[case] - 1}", **costs, **row}

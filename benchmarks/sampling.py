@@ -5,7 +5,8 @@
 
 import json
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ CASES = {"random": "random pairs", "hard": "hard mining"}
 _STEPS, _EVERY, _IMAGES = 1000, 50, 48
 
 
+@cache
 def learning_curve(sampling: str, seed: int, sources: str) -> np.ndarray:
     """[points, 2] of seconds and loss, without compiling or validating."""
     keys = {"seed": seed, "sources": sources or "skimage", "rank.method.sampling": sampling, "rank.steps": _STEPS}
@@ -30,22 +32,21 @@ def learning_curve(sampling: str, seed: int, sources: str) -> np.ndarray:
     return np.array([[row["step"] * step_seconds, row["validation_loss"]] for row in rows])
 
 
-def run(cases: Sequence[str], options: Options) -> Iterator[Row]:
+def run(case: str, options: Options) -> Iterator[Row]:
     keep_compilations()
-    ways = ["all", *cases]
+    ways = ["all", case]
     rounds = [[learning_curve(way, seed, options.images) for way in ways] for seed in range(options.rounds)]
     curves = dict(zip(ways, np.mean(rounds, axis=0), strict=True))
-    for case in cases:
-        their_seconds, lowest = curves[case][curves[case][:, 1].argmin()]
-        reached = curves["all"][curves["all"][:, 1] <= lowest, 0]
-        seconds = reached[0] if len(reached) else curves["all"][-1, 0]
-        yield {
-            "case": case,
-            "dtype": "float32",
-            "peer": CASES[case],
-            "ratio": their_seconds / seconds if len(reached) else 0.0,
-            "seconds": seconds,
-            "peer_seconds": their_seconds,
-            "curves": {"all pairs": curves["all"].tolist(), CASES[case]: curves[case].tolist()},
-            "note": f"lowest held-out loss {curves['all'][:, 1].min():.3f}, against {lowest:.3f}",
-        }
+    their_seconds, lowest = curves[case][curves[case][:, 1].argmin()]
+    reached = curves["all"][curves["all"][:, 1] <= lowest, 0]
+    seconds = reached[0] if len(reached) else curves["all"][-1, 0]
+    yield {
+        "case": case,
+        "dtype": "float32",
+        "peer": CASES[case],
+        "ratio": their_seconds / seconds if len(reached) else 0.0,
+        "seconds": seconds,
+        "peer_seconds": their_seconds,
+        "curves": {"all pairs": curves["all"].tolist(), CASES[case]: curves[case].tolist()},
+        "note": f"lowest held-out loss {curves['all'][:, 1].min():.3f}, against {lowest:.3f}",
+    }

@@ -28,6 +28,7 @@ from jiqa.models.architecture import Architecture, Preprocessing
 from jiqa.scoring.saved_model import Description, SavedModel, save_model
 
 CASES = ("wadiqam", "gmsd", "vsi", "wadiqam, 100 sizes", "gmsd, 100 sizes")
+RUNS_COMMANDS = True
 _PEERS = {"wadiqam": ("pyiqa",), "gmsd": ("pyiqa", "piq"), "vsi": ("pyiqa", "piq")}
 _COUNT, _SIDE = 500, 500
 
@@ -38,7 +39,7 @@ def _write_wadiqam(folder: Path) -> None:
     import torch
 
     from benchmarks.torch_networks import counterpart
-    from benchmarks.train_step import same_weights
+    from benchmarks.torch_peer import same_weights
 
     method, architecture = (
         PatchRegression(),
@@ -89,29 +90,36 @@ def _beside_peers(name: str, scratch: Path, rounds: int) -> Iterator[Row]:
 def _many_sizes(name: str, scratch: Path, rounds: int) -> Iterator[Row]:
     """`ratio` is of the time for each pixel."""
     sizes = [(height, width) for height in range(410, 600, 20) for width in range(410, 600, 20)]
-    if not (scratch / "sizes").exists():
-        write_photographs(scratch / "sizes", sizes, ".jpg")
-        write_photographs(scratch / "size", [(_SIDE, _SIDE)] * len(sizes), ".jpg")
+    write_photographs(scratch / "sizes", sizes, ".jpg")
+    write_photographs(scratch / "size", [(_SIDE, _SIDE)] * len(sizes), ".jpg")
     pixels = [sum(load_image(file).size for file in find_images(scratch / folder)) for folder in ("sizes", "size")]
     assert pixels[0] == pixels[1]
     many, one = (partial(_ours, name, scratch / folder, scratch, cold=True) for folder in ("sizes", "size"))
     yield from compare(many, {"itself on one size (cold)": one}, rounds)
 
 
-def run(cases: Sequence[str], options: Options) -> Iterator[Row]:
+def run(case: str, options: Options) -> Iterator[Row]:
+    name, _, sizes = case.partition(",")
+    if name == "wadiqam" and not importlib.util.find_spec("torch"):
+        yield {"peer": "torch"}
+        return
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        if options.images:
-            files = list(find_images(Path(options.images)))[:_COUNT]
-        else:
-            files = write_photographs(scratch / "made", [(_SIDE, _SIDE)] * _COUNT, ".jpg")
-        linked(files, scratch / "all"), linked(files[:3], scratch / "few")
-        if importlib.util.find_spec("torch"):
+        if name == "wadiqam":
             _write_wadiqam(scratch / "wadiqam")
+        if sizes:
+            rows = _many_sizes(name, scratch, options.rounds)
         else:
-            yield {"peer": "torch"}
-            cases = [case for case in cases if "wadiqam" not in case]
-        for case in cases:
-            name, _, sizes = case.partition(",")
-            for row in (_many_sizes if sizes else _beside_peers)(name, scratch, options.rounds):
-                yield {"case": case, "dtype": "float32", **row}
+            _link_photographs(scratch, options.images)
+            rows = _beside_peers(name, scratch, options.rounds)
+        for row in rows:
+            yield {"case": case, "dtype": "float32", **row}
+
+
+def _link_photographs(scratch: Path, images: str) -> None:
+    if images:
+        files = list(find_images(Path(images)))[:_COUNT]
+    else:
+        files = write_photographs(scratch / "made", [(_SIDE, _SIDE)] * _COUNT, ".jpg")
+    linked(files, scratch / "all")
+    linked(files[:3], scratch / "few")

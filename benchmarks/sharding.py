@@ -1,6 +1,6 @@
 """The same step under sharded `jit` and under `pmap`. Virtual CPU devices show the overhead, and not the scaling."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -26,21 +26,20 @@ def _stepper(update: Callable[..., Any], state: Any, *arguments: Any) -> Callabl
     return run
 
 
-def run(cases: Sequence[str], options: Options) -> Iterator[Row]:
+def run(case: str, options: Options) -> Iterator[Row]:
+    if (count := CASES[case]) > jax.device_count():
+        return
     step, network, crop, batch = preset_step("rankiqa/rank", jnp.float32, {"rank.method.blocks": "8"})
     key = jax.random.key(0)
     state = jax.device_get(step.start(starting_variables(network, crop, key, {}, ())))
-    for case in cases:
-        if (count := CASES[case]) > jax.device_count():
-            continue
-        groups = pad_groups(batch, count)
-        update, costs = compiled(sharded(step, device_mesh(count), donate=True), state, groups, key)
-        mapped = jax.pmap(step, AXIS, in_axes=(0, 0, None), donate_argnums=0, devices=jax.devices()[:count])
-        copies = jax.tree.map(lambda x, count=count: np.stack([x] * count), state)
-        by_device = jax.tree.map(lambda x, count=count: x.reshape(count, -1, *x.shape[1:]), groups)
-        ours, theirs = _stepper(update, state, groups, key), _stepper(mapped, copies, by_device, key)
-        for _ in range(2):
-            first, second = jax.device_get((ours(), theirs()))
-            assert optax.tree.allclose(first, jax.tree.map(lambda x: x[0], second), rtol=1e-3), "the steps differ"
-        for row in compare(ours, {"pmap": theirs}, 4 * options.rounds):
-            yield {"case": case, "dtype": "float32", **costs, **row}
+    groups = pad_groups(batch, count)
+    update, costs = compiled(sharded(step, device_mesh(count), donate=True), state, groups, key)
+    mapped = jax.pmap(step, AXIS, in_axes=(0, 0, None), donate_argnums=0, devices=jax.devices()[:count])
+    copies = jax.tree.map(lambda x: np.stack([x] * count), state)
+    by_device = jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), groups)
+    ours, theirs = _stepper(update, state, groups, key), _stepper(mapped, copies, by_device, key)
+    for _ in range(2):
+        first, second = jax.device_get((ours(), theirs()))
+        assert optax.tree.allclose(first, jax.tree.map(lambda x: x[0], second), rtol=1e-3), "the steps differ"
+    for row in compare(ours, {"pmap": theirs}, 4 * options.rounds):
+        yield {"case": case, "dtype": "float32", **costs, **row}

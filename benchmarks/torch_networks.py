@@ -8,6 +8,7 @@ from itertools import chain, pairwise
 import torch
 from torch import nn
 
+from benchmarks.torch_shipped import DINOv2Small, TwoScale
 from jiqa import models
 
 
@@ -126,20 +127,24 @@ class WaDIQaM(nn.Module):
 
 class _WithRankHead(nn.Sequential):
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        *body, score, rank = self
+        *body, score, own = self
         for layer in body:
             x = layer(x)
-        return torch.cat([score(x), rank(x)], 1)
+        return torch.cat([score(x), own.get_submodule("dense_rank")(x)], 1)
 
 
 def counterpart(ours: models.Network) -> nn.Module:
     """With random weights under which the outputs depend on the input, as the default ones would not at this depth."""
+    theirs: nn.Module
     if isinstance(ours, models.WaDIQaM):
-        theirs: nn.Module = WaDIQaM(ours.full_reference)
+        theirs = WaDIQaM(ours.full_reference)
+    elif isinstance(ours, models.TwoScale):
+        theirs = TwoScale(NETWORKS["resnet18"](1), ours.outputs, ours.mean, ours.std)
     else:
-        theirs = (NETWORKS | {"scnn": s_cnn})[type(ours).__name__.lower()](ours.outputs)
+        theirs = (NETWORKS | {"scnn": s_cnn, "dinov2small": DINOv2Small})[type(ours).__name__.lower()](ours.outputs)
     if ours.rank_head:
-        theirs = _WithRankHead(OrderedDict(theirs.named_children(), rank=nn.Linear(512, 2, bias=False)))
+        own = nn.ModuleDict({"dense_rank": nn.Linear(512, 2, bias=False)})
+        theirs = _WithRankHead(OrderedDict(theirs.named_children(), own=own))
     for parameter in theirs.parameters():
         if parameter.ndim > 1:
             nn.init.kaiming_normal_(parameter)
@@ -147,8 +152,9 @@ def counterpart(ours: models.Network) -> nn.Module:
 
 
 def normalised(
-    images: torch.Tensor, mean: Sequence[float] = (0.485, 0.456, 0.406), std: Sequence[float] = (0.229, 0.224, 0.225)
+    images: torch.Tensor,
+    mean: Sequence[float] | torch.Tensor = (0.485, 0.456, 0.406),
+    std: Sequence[float] | torch.Tensor = (0.229, 0.224, 0.225),
 ) -> torch.Tensor:
     """uint8 [n, height, width, 3] to a network's input, channels last in memory."""
-    shift, spread = torch.tensor([mean, std], device=images.device)
-    return ((images / 255 - shift) / spread).permute(0, 3, 1, 2)
+    return ((images / 255 - torch.as_tensor(mean)) / torch.as_tensor(std)).permute(0, 3, 1, 2)

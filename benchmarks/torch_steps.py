@@ -1,25 +1,16 @@
 """Each method's loss and training step in PyTorch."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
-import jax
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from benchmarks.torch_networks import normalised
-from jiqa.data.threads import core_count
+from benchmarks.timing import Calls
+from benchmarks.torch_peer import Peer, Tensors
 from jiqa.engine.step import Step
 from jiqa.methods import bspiqa, diqam, pqr, rankiqa, rrlriqa
-
-Tensors: TypeAlias = dict[str, Tensor]
-
-
-def peer_device() -> str:
-    torch.set_num_threads(core_count())
-    torch.backends.cudnn.benchmark = True
-    return "cuda" if jax.default_backend() == "gpu" and torch.cuda.is_available() else "cpu"
 
 
 def listwise(scores: Tensor, quality: Tensor, noise: Tensor) -> Tensor:
@@ -59,41 +50,36 @@ def method_loss(method: Any, outputs: Tensor, batch: Tensors) -> Tensor:
 class Trainer:
     """Steps on a batch that is copied from the host each time, as ours is."""
 
-    def __init__(self, network: nn.Module, step: Step, batch: dict[str, np.ndarray], dtype: str) -> None:
-        self._device, self._step, self._half = peer_device(), step, dtype == "bfloat16"
-        self._batch = {name: torch.tensor(values) for name, values in batch.items()}
-        self._network = network.to(self._device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        settings, parameters = step.optimizer, network.parameters()
+    def __init__(self, peer: Peer, step: Step, batch: dict[str, np.ndarray], dtype: str) -> None:
+        self._peer = peer
+        self._method = step.method
+        self._half = dtype == "bfloat16"
+        self._batch = peer.on_host(batch)
+        settings = step.optimizer
         options: Any = {"lr": settings.rate, "weight_decay": settings.weight_decay, "fused": True}
-        adam = settings.name == "adam"
-        self._optimizer = (
-            torch.optim.Adam(parameters, **options) if adam else torch.optim.SGD(parameters, momentum=0.9, **options)
-        )
+        self._optimizer: torch.optim.Optimizer
+        if settings.name == "adam":
+            self._optimizer = torch.optim.Adam(peer.parameters(), **options)
+        else:
+            self._optimizer = torch.optim.SGD(peer.parameters(), momentum=0.9, **options)
 
     def _loss(self, batch: Tensors) -> Tensor:
-        ours: Any = self._step.network
-        pictures = [batch[name].flatten(0, -4) for name in ("images", "references") if name in batch]
-        with torch.autocast(self._device, torch.bfloat16, self._half and self._network.training):
-            outputs = self._network(*(normalised(picture, ours.mean, ours.std) for picture in pictures))
-        return method_loss(self._step.method, outputs.float().unflatten(0, batch["images"].shape[:-3]), batch).mean()
-
-    def _on_device(self) -> Tensors:
-        return {name: values.to(self._device) for name, values in self._batch.items()}
+        with torch.autocast(self._peer.device, torch.bfloat16, self._half and self._peer.training):
+            outputs = self._peer(*(batch[name] for name in ("images", "references") if name in batch))
+        return method_loss(self._method, outputs, batch).mean()
 
     def loss_without_dropout(self) -> float:
-        self._network.eval()
+        self._peer.eval()
         with torch.no_grad():
-            return self._loss(self._on_device()).item()
+            return self._loss(self._peer.on_device(self._batch)).item()
 
-    def stepper(self, compiled: bool) -> Callable[[], float]:
-        self._network.train()
-        torch.compiler.reset()
-        loss_of = torch.compile(self._loss) if compiled else self._loss
+    def contenders(self, *, also_compiled: bool) -> dict[str, Calls]:
+        self._peer.train()
+        return self._peer.contenders(self._loss, self._update, also_compiled=also_compiled)
 
-        def step() -> float:
-            self._optimizer.zero_grad()
-            (loss := loss_of(self._on_device())).backward()
-            self._optimizer.step()
-            return loss.item()
-
-        return step
+    def _update(self, loss_of: Callable[..., Tensor]) -> Tensor:
+        self._optimizer.zero_grad()
+        loss = loss_of(self._peer.on_device(self._batch))
+        loss.backward()
+        self._optimizer.step()
+        return loss

@@ -1,12 +1,16 @@
 import json
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
+from benchmarks import batched_scoring, launch, timing, train_step
 from benchmarks.__main__ import main
 from benchmarks.presets import PAPERS, preset_step
+from jiqa import models
 from jiqa.engine.devices import device_mesh
 from jiqa.engine.step import pad_groups, sharded
 from jiqa.engine.weights import variable_shapes
@@ -21,11 +25,11 @@ def test_each_methods_step_lowers_for_cuda_with_native_convolutions(paper):
     fewer = {f"{stage}.method.{FEWER[paper]}": "4"}
     step, network, crop, batch = preset_step(f"{paper}:throughput/{stage}", jnp.bfloat16, fewer)
     state, key = jax.eval_shape(step.start, variable_shapes(network, crop)), jax.random.key(0)
-    traced = sharded(step, device_mesh(), donate=True).trace(state, pad_groups(batch, 4), key)
+    traced = sharded(step, device_mesh(), donate=True).trace(state, pad_groups(batch, jax.device_count()), key)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.convolution" in text
     assert "inlineable" not in text  # which marks the CPU's forms
-    assert "callback" not in text
+    assert not any(slow in text for slow in ("callback", "scatter", "stablehlo.while"))
 
 
 def test_the_command_writes_rows_and_a_plot_and_names_a_missing_peer(tmp_path, monkeypatch):
@@ -38,3 +42,69 @@ def test_the_command_writes_rows_and_a_plot_and_names_a_missing_peer(tmp_path, m
     assert all({"benchmark", "case", "dtype", "ratio", "compile_seconds"} < set(row) for row in results["rows"])
     assert results["skipped"] == [{"benchmark": "tpu", "peer": "libtpu"}]
     assert (tmp_path / "results.png").read_bytes().startswith(b"\x89PNG")
+
+
+# Stands in for a benchmark, on what claims to be a GPU.
+UNRULY = """
+import os, sys, time, types, jax
+CASES = ("good", "raises", "aborts", "wrong", "hangs", "late")
+jax.devices = lambda: [types.SimpleNamespace(device_kind="a GPU")]
+
+def run(case, options):
+    if case == "raises":
+        raise ValueError("no such layer")
+    if case == "aborts":
+        os._exit(9)
+    if case == "hangs":
+        time.sleep(600)
+    yield {"case": case, "dtype": "float32", "check": "value", "passed": case != "wrong", "difference": 0.5}
+"""
+
+
+@pytest.fixture
+def unruly(tmp_path, monkeypatch):
+    """The workers find it as `benchmarks.agreement`."""
+    (tmp_path / "unruly.py").write_text(UNRULY)
+    (tmp_path / "sitecustomize.py").write_text("import sys, unruly; sys.modules['benchmarks.agreement'] = unruly")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
+
+
+@pytest.mark.usefixtures("unruly")
+def test_a_case_that_fails_in_any_way_stops_no_other(tmp_path, monkeypatch):
+    file = tmp_path / "results.json"
+    monkeypatch.setattr("sys.argv", ["benchmarks", "agreement", "--quick", "--case", "[!h]*", "--json", str(file)])
+    assert main() == 1
+    results = json.loads(file.read_text())
+    assert [(row["case"], row["passed"]) for row in results["checks"]] == [("good", 1), ("wrong", 0), ("late", 1)]
+    assert [(row["case"], row["cause"]) for row in results["failures"]] == [
+        ("raises", "ValueError: no such layer"),
+        ("aborts", "its process ended with status 9"),
+        ("wrong", "value: 5.0e-01 from the CPU"),
+    ]
+
+
+@pytest.mark.usefixtures("unruly")
+def test_on_an_accelerator_a_deadline_ends_a_case_that_hangs():
+    options = {"patterns": ["hangs", "late"], "dtypes": [], "rounds": 1, "images": ""}
+    _, *rows = launch.rows_of("agreement", options, deadline=time.monotonic())
+    assert rows == [{"case": case, "failed": "its time ran out"} for case in ("hangs", "late")]
+
+
+def test_an_accelerator_is_timed_on_fifty_queued_calls(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(timing, "timed", lambda run: run())
+    [row] = timing.compare_queued(lambda count: 1 + 2 * count, {"peer": lambda count: 6 * count}, rounds=1)
+    assert (row["seconds"], row["peer_seconds"]) == (101 / 50, 6)
+
+
+def test_flops_are_the_published_count():
+    network = models.VGG16(1000)
+    flops = train_step.forward_flops(network, variable_shapes(network, 224), np.zeros((1, 224, 224, 3), np.uint8))
+    assert flops / 2 == pytest.approx(15.47e9, rel=1e-3)  # torchvision's figure, in multiply-adds
+
+
+@pytest.mark.parametrize("case", ["s_cnn", "fast"])
+def test_batched_scoring_is_timed_beside_a_peer_with_the_same_outputs(case):
+    [row] = batched_scoring.run(case, timing.Options(["*"], [], 1, "", quick=True))
+    assert row["peer"].startswith("PyTorch")
+    assert row["ratio"] > 0

@@ -14,6 +14,7 @@ from torch.nn import functional
 
 import jiqa
 from benchmarks.torch_networks import normalised, resnet
+from benchmarks.torch_shipped import DINOv2Small
 from jiqa.data.policy import CropPolicy
 from jiqa.distortions import RECIPES
 from jiqa.engine import features
@@ -29,29 +30,11 @@ BACKBONE = load_config("default", {}).settings.network.weights
 
 
 def features_in_pytorch(images):
-    weights = safetensors.torch.load_file(locate(BACKBONE))
-
-    def layer(function, x, name, *shape, **options):
-        return function(x, *shape, weights[f"{name}.weight"], weights[f"{name}.bias"], **options)
-
-    x = layer(functional.conv2d, normalised(torch.tensor(images)), "embeddings.patch_embeddings.projection", stride=14)
-    first, grid = weights["embeddings.position_embeddings"].split([1, 37**2], dim=1)
-    x = x + functional.interpolate(grid.mT.reshape(1, 384, 37, 37), x.shape[2:], mode="bicubic")
-    x, rows = torch.cat([(weights["embeddings.cls_token"] + first).expand(len(x), 1, 384), x.flatten(2).mT], 1), []
-    for number in range(12):
-        at = f"encoder.layer.{number}"
-        y = layer(functional.layer_norm, x, f"{at}.norm1", [384], eps=1e-6)
-        parts = (layer(functional.linear, y, f"{at}.attention.attention.{name}") for name in ("query", "key", "value"))
-        y = functional.scaled_dot_product_attention(*(part.unflatten(2, (6, 64)).transpose(1, 2) for part in parts))
-        y = layer(functional.linear, y.transpose(1, 2).flatten(2), f"{at}.attention.output.dense")
-        x = x + weights[f"{at}.layer_scale1.lambda1"] * y
-        y = layer(functional.layer_norm, x, f"{at}.norm2", [384], eps=1e-6)
-        hidden = functional.gelu(layer(functional.linear, y, f"{at}.mlp.fc1"))
-        x = x + weights[f"{at}.layer_scale2.lambda1"] * layer(functional.linear, hidden, f"{at}.mlp.fc2")
-        seen = layer(functional.layer_norm, x, "layernorm", [384], eps=1e-6) if number == 11 else x
-        rows += [seen[:, 0], seen[:, 1:].mean(1)]
-        rows += [(y[:, 1:].var(1, correction=0) + 1e-6).log() / 2 for y in ([seen, hidden] if number >= 6 else [seen])]
-    return torch.cat(rows, 1).numpy()
+    theirs = DINOv2Small(outputs=1)
+    missing, _ = theirs.load_state_dict(safetensors.torch.load_file(locate(BACKBONE)), strict=False)
+    assert all(name.startswith("own.") for name in missing)
+    with torch.no_grad():
+        return theirs.features(normalised(torch.tensor(images))).numpy()
 
 
 def test_the_backbone_gives_pytorchs_features():

@@ -1,0 +1,141 @@
+"""Devices that are not here, as mocks, and what the commands say and set for them."""
+
+import json
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks.presets import accelerator_stages
+from jiqa.engine import devices, process
+from jiqa.experiment import self_check
+from jiqa.experiment.config_files import load_config
+from jiqa.models import pretrained
+from jiqa.ops import pooling
+from tests.samples import encoded, photo
+
+
+@dataclass(frozen=True)
+class Gpu:
+    id: int
+    process_index: int = 0
+    slice_index: int = 0
+    compute_capability: str = "9.0"
+    device_kind: str = "NVIDIA H100"
+    platform: str = "gpu"
+
+
+def test_two_gpu_nodes_make_one_mesh():
+    gpus = [Gpu(number, process_index=number // 8, slice_index=number // 8) for number in range(16)]
+    assert devices.mesh_of(gpus).devices.tolist() == gpus
+    assert devices.describe_devices(gpus) == "16 x NVIDIA H100, in 2 processes"
+
+
+@pytest.mark.parametrize(
+    ("capability", "dtype"), [("7.5", "float32"), ("8.0", "bfloat16"), ("12.0", "bfloat16"), ("gfx90a", "bfloat16")]
+)
+def test_bfloat16_is_chosen_only_where_a_gpu_has_it(capability, dtype, monkeypatch):
+    monkeypatch.setattr(jax, "devices", lambda: [Gpu(0), Gpu(1, compute_capability=capability)])
+    assert jnp.dtype(devices.compute_dtype("auto")) == dtype
+    assert devices.compute_dtype("bfloat16") == jnp.bfloat16
+
+
+def test_scoring_names_its_devices_and_takes_their_memory_as_needed(tmp_path, monkeypatch, jiqa_cli):
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    (file := tmp_path / "a.png").write_bytes(encoded(photo()))
+    status, _, err = jiqa_cli("score", file, "--model", "psnr", "--ref", file)
+    assert (status, os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"]) == (0, "false")
+    assert f"Devices: {jax.local_device_count()} x " in err
+    assert "Precision: float32" in err
+
+
+def test_deterministic_training_adds_a_flag_that_xla_knows(tmp_path):
+    brief = ["--config.rank.steps=1", "--config.network.crop=48", "--config.rank.method.held_out_blocks=1"]
+    script = "import os, sys; from jiqa.cli import main; print(main(sys.argv[1:]), os.environ['XLA_FLAGS'])"
+    command = [sys.executable, "-c", script, "train", "--config=rankiqa", *brief, "--deterministic"]
+    done = subprocess.run([*command, "--workdir", tmp_path], capture_output=True, text=True)
+    assert done.stdout.endswith(f"0 {os.environ['XLA_FLAGS']} --xla_gpu_deterministic_ops=true\n"), done.stderr
+    assert "Devices: " in done.stderr
+    assert f"Precision: {jnp.dtype(devices.compute_dtype('auto')).name}" in done.stderr
+
+
+def test_running_out_of_device_memory_gets_a_message(tmp_path, monkeypatch, jiqa_cli):
+    def a_petabyte(*_, **__):
+        jax.jit(lambda x: jnp.broadcast_to(x, (2**24, 2**24)))(1.0).block_until_ready()
+
+    monkeypatch.setattr("jiqa.experiment.run.run_experiment", a_petabyte)
+    status, _, err = jiqa_cli("train", "--config", "rankiqa", "--workdir", tmp_path)
+    assert (status, "memory has run out" in err, "accumulate" in err) == (2, True, True), err
+
+
+@pytest.mark.parametrize(
+    ("platforms", "plugin", "tuned"), [("", None, True), ("", "libtpu", False), ("cpu", "libtpu", True)]
+)
+def test_loader_threads_share_one_arena_only_without_an_accelerator(platforms, plugin, tuned, monkeypatch):
+    calls = []
+    monkeypatch.setattr(process.platform, "libc_ver", lambda: ("glibc", "2.36"))
+    monkeypatch.setattr(process.ctypes, "CDLL", lambda _: type("Libc", (), {"mallopt": lambda *a: calls.append(a)}))
+    monkeypatch.setattr(process.importlib.util, "find_spec", lambda name: name == plugin)
+    monkeypatch.setattr(type(jax.config), "values", {"jax_platforms": platforms})
+    process.reuse_memory()
+    assert ((-8, 1) in calls) == tuned
+
+
+def test_several_processes_keep_no_compiled_code_unless_told_where(monkeypatch):
+    updates = []
+    monkeypatch.setattr(type(jax.config), "values", {"jax_compilation_cache_dir": None})
+    monkeypatch.setattr(jax.config, "update", lambda name, _: updates.append(name))
+    monkeypatch.setattr(process, "_drop_faulty_entries", lambda _: None)
+    for several in (True, False):
+        monkeypatch.setattr(jax.distributed, "is_initialized", lambda several=several: several)
+        process.keep_compilations()
+        assert ("jax_compilation_cache_dir" in updates) != several
+
+
+def test_the_presets_weights_are_pinned_unless_a_revision_is_named(monkeypatch):
+    asked = []
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", lambda *_, revision: asked.append(revision) or "a/b")
+    names = {load_config(stage.partition("/")[0], {}).settings.network.weights for stage in accelerator_stages()}
+    for name in [*(name for name in names if "/" in name), "timm/resnet18.a1_in1k@main"]:
+        pretrained.locate(name)
+    assert [len(revision) for revision in asked] == [40, 40, 40, len("main")]
+
+
+def test_the_doctor_reports_and_passes(jiqa_cli):
+    status, out, _ = jiqa_cli("doctor", "--json")
+    report = json.loads(out)
+    assert (status, report["ok"], report["versions"]["jax"]) == (0, True, jax.__version__)
+    assert len(report["devices"]) == jax.device_count()
+    assert report["caches"]["decoded images"]["writable"]
+    assert [check["name"] for check in report["checks"]] == ["training step", "score"]
+    assert all(0 <= check["difference"] < check["limit"] for check in report["checks"])
+
+
+def test_the_doctor_finds_a_wrong_gradient_and_a_library_that_fails(monkeypatch, jiqa_cli):
+    def no_cudnn():
+        raise RuntimeError("DNN library initialization failed")
+
+    monkeypatch.setattr(self_check, "check_fast", no_cudnn)
+    monkeypatch.setattr(pooling, "_members", lambda *form, right=pooling._members: right(*form)[::-1])
+    jax.clear_caches()
+    status, out, _ = jiqa_cli("doctor")
+    jax.clear_caches()
+    assert (status, out.count("FAILED"), "DNN library" in out, "Do not trust" in out) == (1, 2, True, True), out
+
+
+def test_the_doctor_explains_a_backend_that_does_not_start():
+    command = [sys.executable, "-m", "jiqa", "doctor"]
+    done = subprocess.run(command, env=os.environ | {"JAX_PLATFORMS": "absent"}, capture_output=True, text=True)
+    assert (done.returncode, "JAX could not start" in done.stdout, "Traceback" in done.stderr) == (2, True, False)
+
+
+def test_a_result_that_is_not_finite_fails_its_check():
+    agreement = self_check.check_function(lambda x: x / 0 - x / 0, jnp.ones(2))
+    assert json.dumps(agreement.as_row(), allow_nan=False)
+    assert np.isnan(agreement.difference)
+    assert not agreement.passed
