@@ -4,6 +4,7 @@ Both work in float32 at full precision on one device, and must first give the sa
 """
 
 import importlib.util
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING
@@ -25,19 +26,19 @@ CASES = SCORERS
 
 
 def run(case: str, options: Options) -> Iterator[Row]:
-    method, network, side = preset_scoring(*CASES[case])
+    method, network, size = preset_scoring(*CASES[case])
     mesh = local_mesh(1)
-    count = chunk_size(mesh, side**2)
-    shape = (1 + network.needs_reference, count, side, side, 3)
+    count = chunk_size(mesh, math.prod(size))
+    shape = (1 + network.needs_reference, count, *size, 3)
     crops = tuple(np.random.default_rng(0).integers(256, size=shape, dtype=np.uint8))
     if importlib.util.find_spec("torch"):
         from benchmarks.torch_peer import Peer
 
-        peer = Peer(network, variable_shapes(network, side)).eval()
+        peer = Peer(network, variable_shapes(network, size[0])).eval()
         variables = peer.variables
     else:
         yield {"peer": "torch"}
-        peer, variables = None, random_variables(network, side)
+        peer, variables = None, random_variables(network, size[0])
     variables = jax.device_put(variables)
     program, costs = compiled(chunk_program(partial(judge, method, network), mesh), variables, crops)
     ours = queued(partial(program, variables, crops))

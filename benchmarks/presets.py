@@ -70,8 +70,9 @@ def preset_step(case: str, dtype: DTypeLike, overrides: dict[str, str] | None = 
     return PresetStep(step, network, settings.network.crop, batch)
 
 
-def preset_scoring(config: str, overrides: dict[str, str]) -> tuple[Method, Network, int]:
-    """What a model of this config scores with: its method, its network in float32, and the side of its crops."""
+def preset_scoring(config: str, overrides: dict[str, str]) -> tuple[Method, Network, tuple[int, ...]]:
+    """What a model of this config scores with: its method, its network in float32, and the size of its crops."""
     settings, stages = load_config(config, overrides)
     method = stages[settings.stages[-1]].method
-    return method, method.network(settings.network, np.float32), settings.network.crop
+    size = method.policy(settings.policy).size or (settings.network.crop,) * 2
+    return method, method.network(settings.network, np.float32), size

@@ -43,9 +43,9 @@ def traced_step(case: str, mesh: Mesh) -> Traced:
 
 def traced_scoring(case: str, mesh: Mesh) -> Traced:
     """NETWORK/score: the largest call that scoring makes, in float32."""
-    method, network, side = preset_scoring(*SCORERS[case.removesuffix("/score")])
-    count = chunk_size(mesh, side**2)
+    method, network, size = preset_scoring(*SCORERS[case.removesuffix("/score")])
+    count = chunk_size(mesh, math.prod(size))
     divided = NamedSharding(mesh, PartitionSpec(AXIS))
-    crops = (jax.ShapeDtypeStruct((count, side, side, 3), np.uint8, sharding=divided),) * (1 + network.needs_reference)
+    crops = (jax.ShapeDtypeStruct((count, *size, 3), np.uint8, sharding=divided),) * (1 + network.needs_reference)
     program = chunk_program(partial(judge, method, network), mesh)
-    return Traced(program.trace(variable_shapes(network, side), crops), count)
+    return Traced(program.trace(variable_shapes(network, size[0]), crops), count)
