@@ -139,3 +139,15 @@ def test_a_result_that_is_not_finite_fails_its_check():
     assert json.dumps(agreement.as_row(), allow_nan=False)
     assert np.isnan(agreement.difference)
     assert not agreement.passed
+
+
+def test_a_metric_with_ffts_can_be_called_from_several_threads():
+    script = """
+import concurrent.futures, time, numpy as np, jiqa
+image = np.random.default_rng(0).integers(256, size=(256, 256, 3), dtype=np.uint8)
+def score(number):
+    time.sleep(number % 5 / 1000)
+    return float(jiqa.metrics.vsi(image, image[::-1]))
+print(len(set(concurrent.futures.ThreadPoolExecutor(2).map(score, range(200)))))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], timeout=120) == b"1\n"

@@ -34,13 +34,27 @@ def per_image(function: Callable[..., Any], images: Sequence[ArrayLike], metric:
         raise InputError(f"The reference must have the shape of the images, or of one of them; got {shapes}.")
     if min(arrays[0].shape[-3:-1]) < (side := SMALLEST_SIDES[metric]):
         raise InputError(f"{metric} needs a height and width of at least {side}; got {shapes}.")
-    return _jitted(function, tuple(options.items()), arrays[0].shape[-3:])(*arrays)
+    return _jitted(function, tuple(options.items()), arrays[0].shape[-3:], _needs_serial_ffts(metric, arrays))(*arrays)
+
+
+def _needs_serial_ffts(metric: str, arrays: Sequence[Array]) -> bool:
+    """On a CPU, JAX 0.11's FFTs wait for their thread pool from within it, and hang once they fill it.
+
+    Only the outermost `jit` can take the option that prevents this.
+    """
+    if metric not in {"fsim", "vsi"} or jax.__version_info__[:2] != (0, 11):
+        return False
+    fresh = jnp.add(0, 0)  # within a jit this is traced, even if the images are constants
+    return not any(isinstance(array, jax.core.Tracer) for array in (*arrays, fresh))
 
 
 @lru_cache(64)
-def _jitted(function: Callable[..., Any], options: tuple[tuple[str, Any], ...], size: tuple[int, ...]) -> Any:
+def _jitted(
+    function: Callable[..., Any], options: tuple[tuple[str, Any], ...], size: tuple[int, ...], serial_ffts: bool
+) -> Any:
     """One for each size, so that the code compiled for sizes long past is let go."""
-    return jax.jit(partial(_mapped, function, options))
+    compiler_options = {"xla_cpu_multi_thread_eigen": False} if serial_ffts else None
+    return jax.jit(partial(_mapped, function, options), compiler_options=compiler_options)
 
 
 def _mapped(function: Callable[..., Any], options: tuple[tuple[str, Any], ...], *images: Array) -> Any:
