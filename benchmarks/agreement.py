@@ -24,7 +24,7 @@ _METHODS = {
     "bspiqa": ("bspiqa:isiqa/pretrain", "resnet18", 64, 4),
     "pqr": ("pqr:clive/train", "resnet50", 64, 8),
 }
-CASES = ("training precision", *_METHODS, *metrics.CASES, "fast")
+CASES = ("training precision", "fast", *metrics.CASES, *_METHODS)  # the quickest first, in case time runs out
 
 
 def run(case: str, options: Options) -> Iterator[Row]:

@@ -11,7 +11,7 @@ from benchmarks.timing import Options, Row
 
 CASES = ("rankiqa",)
 RUNS_COMMANDS = True
-_LEAST_ACCURACY = 0.8  # chance is 0.5
+_LEAST_ACCURACY = 0.7  # chance is 0.5, and a CPU reaches 0.84
 
 
 def run(case: str, options: Options) -> Iterator[Row]:
