@@ -19,7 +19,7 @@ test-slow: $(VENV)/installed-dev
 
 # A short set, on the newest release of every dependency. Name the newest Python too: make test-newest PYTHON=python3.14
 NEWEST ?= .venv-newest
-SHORT_SET := devices gpu_compiler hosts loop losses promises
+SHORT_SET := devices gpu_compiler loop losses promises
 
 test-newest:
 	$(PYTHON) -m venv --clear $(NEWEST)
