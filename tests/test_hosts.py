@@ -33,7 +33,6 @@ def start_hosts(folder, *options, second=(), program=("-m", "jiqa.train")):
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     shared = {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address, "JAX_NUM_PROCESSES": "2"}
-    shared["JAX_COMPILATION_CACHE_DIR"] = str(cache_folder() / "compiled")
     return [
         subprocess.Popen(
             [sys.executable, *program, *BRIEF, *options, *own, "--workdir", folder / f"host{index}"],
