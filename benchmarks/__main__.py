@@ -9,7 +9,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from benchmarks.launch import Row, rows_of
+from benchmarks.launch import rows_of
+from benchmarks.timing import Row
 from jiqa.cores import core_count
 from jiqa.files import write_json
 

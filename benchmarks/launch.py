@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-Row = dict[str, Any]
+from benchmarks.timing import Row
 
 # libtpu asks a cloud metadata server for its topology unless told not to, so it also gets no network.
 _NO_TPU_ATTACHED = {

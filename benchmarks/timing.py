@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 Row = dict[str, Any]
-Calls = Callable[[int], object]  # queues so many calls of something, and gives the last one's result
+Calls = Callable[[int], Any]  # queues so many calls of something, and gives the last one's result
 
 _QUEUED_CALLS = 50
 

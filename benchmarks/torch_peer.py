@@ -13,7 +13,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from benchmarks.timing import Calls
+from benchmarks.timing import Calls, queued
 from benchmarks.torch_networks import counterpart, normalised
 from jiqa.cores import core_count
 from jiqa.methods.method import Variables
@@ -69,16 +69,15 @@ class Peer(nn.Module):
             torch.compiler.reset()
             forms["compiled"] = torch.compile(function, mode="reduce-overhead" if self.device == "cuda" else None)
 
-        def queued(form: Callable[..., Tensor]) -> Calls:
-            def run(count: int) -> object:
-                for _ in range(count):
-                    torch.compiler.cudagraph_mark_step_begin()
-                    result = call(form)
-                return result.detach().cpu()  # waits for all that is queued
+        def calls_of(form: Callable[..., Tensor]) -> Calls:
+            def once() -> Tensor:
+                torch.compiler.cudagraph_mark_step_begin()
+                return call(form)
 
-            return run
+            calls = queued(once)
+            return lambda count: calls(count).detach().cpu()  # waits for all that is queued
 
-        return {f"PyTorch ({self.device}, {name})": queued(form) for name, form in forms.items()}
+        return {f"PyTorch ({self.device}, {name})": calls_of(form) for name, form in forms.items()}
 
 
 def same_weights(network: Network, shapes: Variables, theirs: nn.Module) -> Variables:
