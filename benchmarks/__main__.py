@@ -16,7 +16,7 @@ from jiqa.files import write_json
 
 NAMES = (
     *("agreement", "demonstration", "train_step", "batched_scoring", "ranking_loss", "sampling", "episode"),
-    *("sharding", "pipeline", "scoring", "metrics", "gpu", "tpu"),
+    *("sharding", "pipeline", "scoring", "metrics", "gpu", "tpu", "protocol"),
 )
 # What --quick runs, and the second by which each must end on an accelerator. Time that one leaves goes to the next.
 QUICK = {"agreement": 130, "demonstration": 200, "batched_scoring": 290, "train_step": 465}

@@ -12,10 +12,11 @@ from typing import Any
 from jax.experimental import topologies
 from jax.sharding import Mesh
 
+from benchmarks.estimates import compiled_program
 from benchmarks.hlo import Instruction, Kernel, Program
 from benchmarks.presets import accelerator_stages
 from benchmarks.programs import SCORING_CASES, traced_case
-from benchmarks.timing import Options, Row, peak_device_bytes
+from benchmarks.timing import Options, Row
 from jiqa.engine.devices import mesh_of
 
 CASES = [*accelerator_stages(), *SCORING_CASES]
@@ -52,7 +53,6 @@ gpu_device_info {
   block_dim_limit_z: 65535
 }
 """
-_known: dict[str, Row] = {}  # by program: many presets differ only in their data
 
 
 @cache
@@ -81,15 +81,13 @@ def run(case: str, options: Options) -> Iterator[Row]:
 
 def _on_gpus(case: str, count: int) -> Row:
     traced = traced_case(case, h100s(count))
-    lowered = traced.program.lower()
-    if (text := lowered.as_text()) not in _known:
-        _known[text] = estimates(lowered.compile(), count)
-    return {**_known[text], "images": traced.images, "images_per_second": traced.images / _known[text]["seconds"]}
+    row = estimates(compiled_program(traced.program.lower(), f"{count} H100"), count)
+    return {**row, "images": traced.images, "images_per_second": traced.images / row["seconds"]}
 
 
-def estimates(compiled: Any, gpus: int) -> Row:
+def estimates(compiled: dict[str, Any], gpus: int) -> Row:
     """For one call, on each of the GPUs."""
-    program = Program(compiled.as_text())
+    program = Program(compiled["text"])
     kernels, collectives = program.kernels(), program.collectives()
     collective_seconds = sum(_collective_seconds(collective, gpus) for collective in collectives)
     return {
@@ -99,7 +97,7 @@ def estimates(compiled: Any, gpus: int) -> Row:
         "scatters": program.count("scatter") + program.count("select-and-scatter"),
         "loops": program.count("while"),
         "collectives": len(collectives),
-        "peak_bytes": peak_device_bytes(compiled),
+        "peak_bytes": compiled["peak_bytes"],
         "product_seconds": sum(kernel.launches * _product_seconds(kernel) for kernel in kernels),
         "collective_seconds": collective_seconds,
         "seconds": sum(kernel.launches * _kernel_seconds(kernel) for kernel in kernels) + collective_seconds,

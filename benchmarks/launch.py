@@ -25,6 +25,7 @@ _NO_TPU_ATTACHED = {
 }
 _ENVIRONMENTS = {
     "sharding": {"JAX_NUM_CPU_DEVICES": "8"},
+    "protocol": {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "8"},
     "tpu": _NO_TPU_ATTACHED,
     "gpu": {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": "--xla_gpu_autotune_level=0"},  # autotuning needs a real GPU
 }
