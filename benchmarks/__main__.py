@@ -11,15 +11,15 @@ from typing import Any
 
 from benchmarks.launch import rows_of
 from benchmarks.timing import Row
-from jiqa.cores import core_count
 from jiqa.files import write_json
+from jiqa.machine import core_count
 
 NAMES = (
     *("agreement", "demonstration", "train_step", "batched_scoring", "ranking_loss", "sampling", "episode"),
-    *("sharding", "pipeline", "scoring", "metrics", "gpu", "tpu", "protocol"),
+    *("sharding", "pipeline", "scoring", "metrics", "whole_run", "gpu", "tpu", "protocol"),
 )
 # What --quick runs, and the second by which each must end on an accelerator. Time that one leaves goes to the next.
-QUICK = {"agreement": 130, "demonstration": 200, "batched_scoring": 290, "train_step": 465}
+QUICK = {"agreement": 130, "demonstration": 190, "batched_scoring": 265, "train_step": 410, "whole_run": 475}
 
 
 def machine() -> dict[str, Any]:
@@ -72,7 +72,12 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--case", action="append", default=[], help="run only cases like this pattern; may be repeated")
     parser.add_argument("--dtype", action="append", choices=["float32", "bfloat16"], help="of train_step; default both")
     parser.add_argument("--rounds", type=int, help="turns that each contender takes (default 5, or 3 if quick)")
-    parser.add_argument("--images", default="", metavar="FOLDER", help="photographs for scoring; default: generated")
+    parser.add_argument(
+        "--images",
+        default="",
+        metavar="FOLDER",
+        help="photographs, for whole_run with a scores.csv; default: generated",
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(NAMES):
         parser.error(f"there is no benchmark {', '.join(unknown)}; choose from {', '.join(NAMES)}")

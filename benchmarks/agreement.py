@@ -11,8 +11,8 @@ import numpy as np
 from benchmarks import metrics
 from benchmarks.presets import preset_step
 from benchmarks.timing import Options, Row
+from jiqa.devices import compute_dtype
 from jiqa.distortions import RECIPES
-from jiqa.engine.devices import compute_dtype
 from jiqa.experiment import self_check
 
 # A preset's stage, the network and crop in place of its own, and the groups of its batch that are kept.
@@ -45,6 +45,6 @@ def run(case: str, options: Options) -> Iterator[Row]:
 
 
 def _of_method(stage: str, name: str, crop: int, groups: int) -> dict[str, self_check.Agreement]:
-    step, network, _, batch = preset_step(stage, jnp.float32, {"network.name": name, "network.crop": str(crop)})
-    batch = {name: values[:groups] for name, values in batch.items()}
-    return self_check.check_step(step, self_check.random_variables(network, crop), batch)
+    preset = preset_step(stage, jnp.float32, {"network.name": name, "network.crop": str(crop)}).first_groups(groups)
+    variables = self_check.random_variables(preset.step.network, crop)
+    return self_check.check_step(preset.step, preset.task.objective, variables, preset.batch)

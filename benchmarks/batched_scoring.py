@@ -14,10 +14,10 @@ import numpy as np
 
 from benchmarks.presets import SCORERS, preset_scoring
 from benchmarks.timing import Calls, Options, Row, compare_queued, compiled, fastest_peer, queued
-from jiqa.engine.devices import local_mesh
-from jiqa.engine.predict import chunk_program, chunk_size, judge
-from jiqa.engine.weights import variable_shapes
+from jiqa.devices import local_mesh
 from jiqa.experiment.self_check import random_variables
+from jiqa.models.variables import variable_shapes
+from jiqa.scoring.batching import call_program, chunking, outputs_of
 
 if TYPE_CHECKING:
     from benchmarks.torch_peer import Peer
@@ -26,9 +26,9 @@ CASES = SCORERS
 
 
 def run(case: str, options: Options) -> Iterator[Row]:
-    method, network, size = preset_scoring(*CASES[case])
+    network, size = preset_scoring(*CASES[case])
     mesh = local_mesh(1)
-    count = chunk_size(mesh, math.prod(size))
+    count = chunking(mesh, math.prod(size)).crops
     shape = (1 + network.needs_reference, count, *size, 3)
     crops = tuple(np.random.default_rng(0).integers(256, size=shape, dtype=np.uint8))
     if importlib.util.find_spec("torch"):
@@ -40,12 +40,12 @@ def run(case: str, options: Options) -> Iterator[Row]:
         yield {"peer": "torch"}
         peer, variables = None, random_variables(network, size[0])
     variables = jax.device_put(variables)
-    program, costs = compiled(chunk_program(partial(judge, method, network), mesh), variables, crops)
-    ours = queued(partial(program, variables, crops))
+    program, costs = compiled(call_program(outputs_of, network, mesh), variables, [crops], 1)
+    ours = queued(partial(program, variables, [crops], 1))
     if peer is None:
         row = compare_queued(ours, {"itself": ours}, options.rounds)[0]
     else:
-        row = _beside(peer, ours, crops, program(variables, crops).outputs, options)
+        row = _beside(peer, ours, crops, program(variables, [crops], 1)[0], options)
     note = f"{count / row['seconds']:,.0f} crops/s"
     yield {"case": case, "dtype": "float32", "images": count, **costs, **row, "note": note}
 

@@ -7,8 +7,13 @@ import numpy as np
 
 from benchmarks.photographs import write_photographs
 from jiqa.data.dataset import Dataset, Example, LabelScale
+from jiqa.data.survey import survey
+from jiqa.engine.stage import Stage
+from jiqa.experiment.config import Config
+from jiqa.experiment.inputs import Inputs, data_key, with_splits
+from jiqa.experiment.run import stages_to_run
 
-_FILES = 16  # that all of a stand-in's images share
+FILES = 16  # that all of a stand-in's images share
 
 
 class Database(NamedTuple):
@@ -34,16 +39,39 @@ DATABASES = {
 
 def stand_in(name: str, folder: Path) -> Dataset:
     database = DATABASES[name]
-    files = write_photographs(folder, [database.size] * _FILES, database.suffix)
+    files = write_photographs(folder, [database.size] * FILES, database.suffix)
     scores = np.random.default_rng(0).uniform(0, 100, database.images).tolist()
     examples = []
     for number, score in enumerate(scores):
         scene = number % database.scenes
-        image = files[number % _FILES]
+        image = files[number % FILES]
         if name == "waterloo":
             examples.append(Example(image.name, image, f"i{scene + 1}"))
         else:
-            examples.append(Example(str(number), image, f"i{scene + 1}", score, reference=files[scene % _FILES]))
+            examples.append(Example(str(number), image, f"i{scene + 1}", score, reference=files[scene % FILES]))
     if name == "waterloo":
         return Dataset(name, examples)
     return Dataset(name, examples, higher_is_better=True, nominal_scale=LabelScale(0.0, 100.0))
+
+
+def stand_in_inputs(config: Config, folder: Path) -> Inputs:
+    settings = config.settings
+    datasets = {key: stand_in(name, folder / key) for key, name in database_names(config).items()}
+    others = [stand_in(name, folder / f"test-{place}") for place, name in enumerate(settings.test_on)]
+    hashes = {}
+    sizes = {}
+    for dataset in [*datasets.values(), *others]:
+        found = survey(dataset)
+        hashes.update(found.hashes)
+        sizes.update(found.sizes)
+    return with_splits(Inputs(datasets, others, hashes, sizes), settings)
+
+
+def database_names(config: Config) -> dict[str, str]:
+    """By the config's key."""
+    settings = config.settings
+    names = {}
+    for name, stage in stages_to_run(config).items():
+        key = data_key(name, stage, settings)
+        names[key] = stage.data if isinstance(stage, Stage) and stage.data else getattr(settings, key)
+    return names

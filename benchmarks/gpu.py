@@ -7,7 +7,6 @@ left out, which overstates the time, and every kernel reaches those rates, which
 
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
 
 from jax.experimental import topologies
 from jax.sharding import Mesh
@@ -17,13 +16,13 @@ from benchmarks.hlo import Instruction, Kernel, Program
 from benchmarks.presets import accelerator_stages
 from benchmarks.programs import SCORING_CASES, traced_case
 from benchmarks.timing import Options, Row
-from jiqa.engine.devices import mesh_of
+from jiqa.devices import mesh_of
 
 CASES = [*accelerator_stages(), *SCORING_CASES]
 
 # An H100 SXM. The first two rates are what large copies and products reach, and the others are NVIDIA's nominal ones.
 _BYTES_PER_SECOND = 3e12
-_FLOPS = {"bf16": 790e12, "tf32": 495e12, "f32": 67e12}
+FLOPS = {"bf16": 790e12, "tf32": 495e12, "f32": 67e12}
 _OPERATIONS_PER_SECOND = 33e12
 _LINK_BYTES_PER_SECOND = 450e9
 _KERNEL_START, _COLLECTIVE_START = 2e-6, 10e-6  # assumed, in seconds
@@ -81,13 +80,13 @@ def run(case: str, options: Options) -> Iterator[Row]:
 
 def _on_gpus(case: str, count: int) -> Row:
     traced = traced_case(case, h100s(count))
-    row = estimates(compiled_program(traced.program.lower(), f"{count} H100"), count)
+    compiled = compiled_program(traced.program.lower(), f"{count} H100")
+    row = estimates(Program(compiled["text"]), count) | {"peak_bytes": compiled["peak_bytes"]}
     return {**row, "images": traced.images, "images_per_second": traced.images / row["seconds"]}
 
 
-def estimates(compiled: dict[str, Any], gpus: int) -> Row:
-    """For one call, on each of the GPUs."""
-    program = Program(compiled["text"])
+def estimates(program: Program, gpus: int) -> Row:
+    """On each of the GPUs, of which so many share a batch."""
     kernels, collectives = program.kernels(), program.collectives()
     collective_seconds = sum(_collective_seconds(collective, gpus) for collective in collectives)
     return {
@@ -97,7 +96,6 @@ def estimates(compiled: dict[str, Any], gpus: int) -> Row:
         "scatters": program.count("scatter") + program.count("select-and-scatter"),
         "loops": program.count("while"),
         "collectives": len(collectives),
-        "peak_bytes": compiled["peak_bytes"],
         "product_seconds": sum(kernel.launches * _product_seconds(kernel) for kernel in kernels),
         "collective_seconds": collective_seconds,
         "seconds": sum(kernel.launches * _kernel_seconds(kernel) for kernel in kernels) + collective_seconds,
@@ -105,7 +103,7 @@ def estimates(compiled: dict[str, Any], gpus: int) -> Row:
 
 
 def _product_seconds(kernel: Kernel) -> float:
-    return kernel.product_flops / _FLOPS[kernel.product_type]
+    return kernel.product_flops / FLOPS[kernel.product_type]
 
 
 def _kernel_seconds(kernel: Kernel) -> float:

@@ -1,5 +1,6 @@
 """Reads the text of a compiled XLA program, and counts the bytes and the arithmetic of its kernels."""
 
+import copy
 import math
 import re
 from collections.abc import Iterator
@@ -80,6 +81,25 @@ class Program:
     def count(self, operation: str) -> int:
         """How often it stands anywhere, fusions and loops included."""
         return sum(each.operation == operation for body in self._computations.values() for each in body)
+
+    def loop_body(self) -> "Program":
+        """One turn of its longest loop."""
+        loops = [each for each in self._computations[self._entry] if each.operation == "while"]
+        bodies = [loop.attribute(r"body=(%[\w.\-]+)") for loop in loops]
+        body = copy.copy(self)
+        body._entry = max(bodies, key=lambda name: len(self._computations[name]))
+        return body
+
+    def estimated_cycles(self) -> int:
+        """As the TPU's compiler has noted them."""
+        executed = self._executed(self._entry)
+        return sum(times * int(each.attribute(r'"estimated_cycles":"(\d+)"') or 0) for each, times in executed)
+
+    def gathered_bytes(self) -> int:
+        """By the TPU's own gathers, for which its compiler notes no cycles."""
+        executed = self._executed(self._entry)
+        is_gather = r'(kind=kCustom.*/gather")(?!.*estimated_cycles)'
+        return sum(times * each.bytes for each, times in executed if each.attribute(is_gather))
 
     def collectives(self) -> list[Instruction]:
         return [each for each, _ in self._executed(self._entry) if _is_collective(each)]

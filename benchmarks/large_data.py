@@ -10,7 +10,6 @@ import statistics
 import sys
 import tempfile
 import zipfile
-from collections.abc import Sequence
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -19,14 +18,15 @@ import numpy as np
 import scipy.fft
 from PIL import Image
 
+from benchmarks.presets import stage_data
 from benchmarks.processes import cost_of_python, peak_bytes
 from benchmarks.timing import timed
-from jiqa.data.crops import Crops
 from jiqa.data.dataset import Example, LabelScale
 from jiqa.data.tables.options import TableOptions
 from jiqa.data.tables.reader import read_table
-from jiqa.methods.material import Material
-from jiqa.methods.probe import Probe
+from jiqa.fitting.probe import Probe
+from jiqa.scoring.batching import CropList
+from jiqa.scoring.pending import Pending, finished
 
 _READ_BACK = """
 import sys
@@ -77,11 +77,11 @@ def fit(folder: Path) -> None:
     examples = [Example(str(number), folder / "noise.png", str(number), rng.random()) for number in range(count)]
     deviations = np.arange(1, width + 1, dtype=np.float32) ** -0.5
 
-    def features(crops: Sequence[np.ndarray]) -> np.ndarray:
-        return np.asarray(scipy.fft.idct(deviations * rng.standard_normal((len(crops), width), np.float32)))
+    def features(crops: CropList) -> Pending:
+        return finished(scipy.fft.idct(deviations * rng.standard_normal((len(crops), width), np.float32)))
 
-    material = Material(examples, [], Crops(side), LabelScale(0, 1))
-    seconds = timed(partial(Probe(overview=0).fit, material, features))
+    data = stage_data(examples, side, LabelScale(0, 1))
+    seconds = timed(partial(Probe(overview=0).fit, data, features))
     gigabytes = peak_bytes(resource.getrusage(resource.RUSAGE_SELF)) / 1e9
     print(f"fit: {count:,} images in {seconds:.0f} s, peak memory {gigabytes:.1f} GB")
 

@@ -12,9 +12,9 @@ import numpy as np
 from PIL import Image, ImageOps
 
 import jiqa
+from jiqa.cli.process import tune_process
 from jiqa.data.images import find_images, load_image
 from jiqa.distortions import RECIPES
-from jiqa.engine.process import tune_process
 
 BETWEEN = {
     "blur": (9, 19, 31, 49, 131),

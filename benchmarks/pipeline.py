@@ -1,135 +1,130 @@
-"""RankIQA's input pipeline alone, 48 crops of 224x224 a batch, beside a PyTorch DataLoader that makes the same batches.
+"""The host's feed alone, beside a PyTorch DataLoader that cuts the same batches from the same plans.
 
 Cold is the first epoch, which decodes and distorts. The DataLoader has a worker for each core, and each keeps its
 images in memory; starting them is not counted.
 """
 
 import importlib.util
-import multiprocessing
-import resource
+import os
 import sys
 import tempfile
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks.photographs import write_photographs
-from benchmarks.processes import peak_bytes
-from benchmarks.timing import Options, Row, compare, timed
-from jiqa.cores import core_count
-from jiqa.data import crops
-from jiqa.data.crops import Crops
-from jiqa.data.naming import open_sources
-from jiqa.data.pipeline import batches
-from jiqa.engine.feed import draw_batch
-from jiqa.engine.process import reuse_memory
-from jiqa.methods.material import Material
-from jiqa.methods.method import Batch
+from benchmarks.presets import stage_data
+from benchmarks.timing import Options, Row, compare
+from jiqa.data import store
+from jiqa.data.dataset import Example, LabelScale
+from jiqa.devices import local_mesh
+from jiqa.engine.batch import Layout
+from jiqa.engine.feed import Feed
+from jiqa.engine.optimizer import Optimizer
+from jiqa.engine.placement import Placement
+from jiqa.engine.repeat import Repeat
+from jiqa.engine.source import CropSource
+from jiqa.engine.stage import Stage
+from jiqa.machine import core_count
+from jiqa.methods.pqr import Probabilistic
 from jiqa.methods.rankiqa import Ranking
-
-CASES = ("cold", "warm", "ten times the sources")
-_METHOD, _SOURCES, _SIZE, _CROPS, _WARM_STEPS = Ranking(), 24, (448, 544), 48, 200
+from jiqa.parts.method import Method
 
 
-def _material(folder: Path) -> Material:
-    return Material(open_sources(str(folder)).examples, [], Crops(224))
+class Case(NamedTuple):
+    method: Method
+    crop: int
+    images: int
+    steps: int
+    is_cold: bool = False
 
 
-def _draw(material: Material, items: Sequence[Any], rng: np.random.Generator) -> Batch:
-    return draw_batch(_METHOD, material, items, rng, range(_METHOD.blocks))
+CASES = {
+    "cold": Case(Ranking(), 224, images=24, steps=12, is_cold=True),
+    "224x224": Case(Ranking(), 224, images=24, steps=400),
+    "64x64": Case(Probabilistic(batch=1024, crops_per_image=500, grid=8), 64, images=400, steps=200),
+}
 
 
-def _ours(material: Material, steps: int) -> None:
-    _drain(batches(material.train, 2, partial(_draw, material), seed=0, steps=range(steps)))
+def _repeat(case: Case, files: list[Path]) -> Repeat:
+    examples = [Example(file.name, file, file.name, float(number)) for number, file in enumerate(files)]
+    data = stage_data(examples, case.crop, LabelScale(0, len(files)))
+    stage = Stage(case.method, Optimizer("sgd", 1), case.steps)
+    return Repeat(0, stage, 0, case.method.sampler(data), case.method.objective(data))
 
 
-def _drain(stream: Iterable[Any]) -> None:
-    deque(stream, maxlen=0)
+def _our_batches(repeat: Repeat) -> Iterator[Any]:
+    _, groups, crops = repeat.plans.between(0, 1).crops.image.shape
+    source = CropSource(repeat.sampler)
+    placement = Placement(local_mesh(1))
+    with closing(Feed([repeat], np.zeros(1, int), [repeat.pauses], source, Layout(groups, crops), placement)) as feed:
+        while call := feed.next_call(1):
+            yield call.steps.batches.inputs.images
 
 
 class _Batches:
     """The DataLoader's dataset. Item (run, step) is a batch, and a new run starts with nothing kept."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder, self._run, self._kept = folder, -1, dict[Hashable, np.ndarray]()
+    def __init__(self, case: Case, files: list[Path]) -> None:
+        self._arguments = case, files
+        self._run = -1
 
-    def get(self, key: Hashable, make: Callable[[], np.ndarray]) -> np.ndarray:
-        return self._kept[key] if key in self._kept else self._kept.setdefault(key, make())
+    def __getitem__(self, index: tuple[int, int]) -> np.ndarray:
+        run, step = index
+        if run != self._run:
+            store._VALUES_WORTH_A_WORKER = sys.maxsize  # this is a worker already
+            self._run = run
+            self._repeat = _repeat(*self._arguments)
+            self._repeat.sampler.store._file = None
+        sampler = self._repeat.sampler
+        side, _ = sampler.size
+        crops = self._repeat.plans.between(step, step + 1).crops
+        places = zip(crops.image.ravel().tolist(), crops.corner.reshape(-1, 2).tolist(), strict=True)
+        return np.stack([sampler.store.pixels(n)[top : top + side, left : left + side] for n, (top, left) in places])
 
-    def __getitem__(self, index: tuple[int, int]) -> Batch:
-        if index[0] != self._run:
-            self._material, self._run, self._kept = _material(self._folder), index[0], {}
-            self._material.crops.cache = self  # type: ignore[assignment]
-            crops._VALUES_WORTH_A_WORKER = sys.maxsize  # this is a worker already
-        first = 2 * index[1] % _SOURCES
-        return _draw(self._material, self._material.train[first : first + 2], np.random.default_rng(index[1]))
+
+def run(name: str, options: Options) -> Iterator[Row]:
+    if not importlib.util.find_spec("torch"):
+        yield {"peer": "torch"}
+        return
+    with tempfile.TemporaryDirectory() as scratch, patch.dict(os.environ, XDG_CACHE_HOME=scratch):
+        case = CASES[name]
+        files = write_photographs(Path(scratch, "images"), [(448, 544)] * case.images, ".bmp")
+        for row in _beside_a_dataloader(case, files, options.rounds):
+            yield {"case": name, "dtype": "uint8", **row}
 
 
-def _beside_a_dataloader(folder: Path, case: str, rounds: int) -> Iterator[Row]:
+def _beside_a_dataloader(case: Case, files: list[Path], rounds: int) -> Iterator[Row]:
     from torch.utils.data import DataLoader
 
-    order, runs = [(0, step) for step in range(core_count())], iter(range(1, 10**6))
-    dataset: Any = _Batches(folder)
+    order = [(0, step) for step in range(core_count())]
+    dataset: Any = _Batches(case, files)
     loader = DataLoader(
         dataset, None, sampler=order, num_workers=core_count(), persistent_workers=True, multiprocessing_context="spawn"
     )
-    material, [first, *_] = _material(folder), loader
-    np.testing.assert_array_equal(
-        first["images"], _draw(material, material.train[:2], np.random.default_rng(0))["images"]
-    )
+    warm = _repeat(case, files)
+    first, *_ = loader
+    np.testing.assert_array_equal(first, next(_our_batches(warm))[0, 0])
+    runs = count(1)
 
-    def theirs(steps: int, cold: bool) -> None:
-        run = next(runs) if cold else 0
-        order[:] = [(run, step) for step in range(steps)]
-        _drain(loader)
+    def ours() -> None:
+        if case.is_cold:
+            os.environ["XDG_CACHE_HOME"] = str(files[0].parent / f"cache-{next(runs)}")
+        deque(_our_batches(_repeat(case, files) if case.is_cold else warm), maxlen=0)
 
-    steps = _SOURCES // 2 if case == "cold" else _WARM_STEPS
-    ours = (lambda: _ours(_material(folder), _SOURCES // 2)) if case == "cold" else partial(_ours, material, steps)
-    peer = partial(theirs, steps, case == "cold")
-    ours(), peer()
-    for row in compare(ours, {"a DataLoader": peer}, rounds):
-        yield {"case": case, "dtype": "uint8", **row, "note": _rate(steps, row["seconds"])}
+    def theirs() -> None:
+        number = next(runs) if case.is_cold else 0
+        order[:] = [(number, step) for step in range(case.steps)]
+        deque(loader, maxlen=0)
 
-
-def _rate(steps: int, seconds: float) -> str:
-    return f"{steps * _CROPS / seconds / core_count():,.0f} crops/s a core"
-
-
-def _warm_seconds_and_peak_bytes(folder: Path) -> tuple[float, int]:
-    reuse_memory()
-    material = _material(folder)
-    _ours(material, len(material.train))
-    seconds = float(np.median([timed(partial(_ours, material, _WARM_STEPS)) for _ in range(3)]))
-    return seconds, peak_bytes(resource.getrusage(resource.RUSAGE_SELF))
-
-
-def _growth(small: Path, large: Path) -> Row:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as fresh:
-        (few_seconds, few_bytes), (seconds, peak) = fresh.map(_warm_seconds_and_peak_bytes, [small, large])
-    return {
-        "case": CASES[2],
-        "dtype": "uint8",
-        "peer": f"itself on {_SOURCES}",
-        "ratio": few_seconds / seconds,
-        "seconds": seconds,
-        "peak_bytes": peak,
-        "peer_peak_bytes": few_bytes,
-        "note": f"{_rate(_WARM_STEPS, seconds)}; {peak / 1e9:.2f} GB, against {few_bytes / 1e9:.2f}",
-    }
-
-
-def run(case: str, options: Options) -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as scratch:
-        write_photographs(small := Path(scratch, "small"), [_SIZE] * _SOURCES, ".png")
-        if case == CASES[2]:
-            write_photographs(large := Path(scratch, "large"), [_SIZE] * 10 * _SOURCES, ".png")
-            yield _growth(small, large)
-        elif importlib.util.find_spec("torch"):
-            yield from _beside_a_dataloader(small, case, options.rounds)
-        else:
-            yield {"peer": "torch"}
+    ours()
+    theirs()
+    for row in compare(ours, {"a DataLoader": theirs}, rounds):
+        rate = case.steps * len(first) / row["seconds"] / core_count()
+        yield row | {"crops_per_second_and_core": rate, "note": f"{rate:,.0f} crops/s a core"}

@@ -1,22 +1,28 @@
 """The training step of each shipped preset, and a batch of its real shape, with no database or weights."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
-import numpy as np
+import jax
+import msgspec
 from jax.typing import DTypeLike
 
 from jiqa.data import demonstration
-from jiqa.data.crops import Crops
-from jiqa.data.dataset import Dataset
-from jiqa.engine.feed import draw_batch
+from jiqa.data.dataset import Dataset, Example, LabelScale
+from jiqa.data.store import ImageStore
+from jiqa.data.survey import survey
+from jiqa.engine.batch import Batch, Layout
+from jiqa.engine.repeat import Plans
+from jiqa.engine.source import CropSource
 from jiqa.engine.stage import Stage
-from jiqa.engine.step import Step
+from jiqa.engine.step import Step, Task
 from jiqa.experiment.config_files import load_config
 from jiqa.experiment.shipped import shipped_presets
-from jiqa.methods.material import Material
-from jiqa.methods.method import Batch, Method
 from jiqa.models import Network
+from jiqa.parts.sampler import Sampler
+from jiqa.parts.stage_data import StageData
 
 PAPERS = ("rankiqa", "rrlriqa", "diqam", "bspiqa", "pqr")
 SHALLOW = {"network.name": "shallow", "network.crop": "227"}
@@ -36,10 +42,28 @@ SCORERS: dict[str, tuple[str, dict[str, str]]] = {
 
 
 class PresetStep(NamedTuple):
-    step: Step
-    network: Network
+    step: Step  # for one device
+    task: Task
     crop: int
-    batch: Batch
+    batch: Batch  # with inputs of [groups, crops]
+
+    def on(self, devices: int) -> tuple[Step, Batch]:
+        """The step for so many devices, and its batch as they divide it."""
+        layout = replace(self.step.layout, devices=devices)
+        return replace(self.step, layout=layout), layout.divided(self.batch)
+
+    def first_groups(self, count: int) -> "PresetStep":
+        step = replace(self.step, layout=replace(self.step.layout, groups=count))
+        return self._replace(step=step, batch=jax.tree.map(lambda values: values[:count], self.batch))
+
+    def at_rate(self, rate: float) -> "PresetStep":
+        return self._replace(step=replace(self.step, optimizer=msgspec.structs.replace(self.step.optimizer, rate=rate)))
+
+
+def paper_presets() -> list[str]:
+    """CONFIG:PRESET, for the published recipes."""
+    presets = [f"{name}:{preset}" for name in PAPERS for preset in shipped_presets(name)]
+    return [preset for preset in presets if "cpu" not in preset and "throughput" not in preset]
 
 
 def accelerator_stages() -> list[str]:
@@ -53,26 +77,34 @@ def _rated_images() -> Dataset:
     return demonstration.labelled_by_vsi("")
 
 
+def stage_data(examples: Sequence[Example], crop: int, scale: LabelScale | None = None) -> StageData:
+    found = survey(Dataset("", examples))
+    return StageData(examples, ImageStore(found.hashes, found.sizes), crop, scale)
+
+
+def first_batch(sampler: Sampler) -> Batch:
+    """With inputs of [groups, crops], cut on the host."""
+    plan = jax.tree.map(lambda values: values[0], Plans(sampler, seed=0).between(0, 1))
+    return Batch(CropSource(sampler).inputs(plan.crops), plan.labels)
+
+
 def preset_step(case: str, dtype: DTypeLike, overrides: dict[str, str] | None = None) -> PresetStep:
     preset, _, name = case.partition("/")
     settings, sections = load_config(preset, overrides or {})
     stage = sections[name]
     assert isinstance(stage, Stage)
     examples = _rated_images().examples[::11]
-    material = Material(examples, [], Crops(settings.network.crop), _rated_images().label_scale(examples))
-    method, rng = stage.method.prepared(material), np.random.default_rng(0)
-    items = method.items(material)
-    chosen = [items[i] for i in rng.integers(len(items), size=method.items_per_step())]
-    batch = draw_batch(method, material, chosen, rng, range(len(method.groups(chosen, rng))))
-    batch["progress"] = np.zeros(len(batch["images"]), np.float32)
-    network = method.network(settings.network, dtype)
-    step = Step(method, network, stage.optimizer, 1000, stage.accumulate)
-    return PresetStep(step, network, settings.network.crop, batch)
+    data = stage_data(examples, settings.network.crop, _rated_images().label_scale(examples))
+    sampler = stage.method.sampler(data)
+    batch = first_batch(sampler)
+    groups, crops, *_ = batch.inputs.images.shape
+    layout = Layout(groups, crops, passes=stage.accumulate)
+    step = Step(stage.method.network(settings.network, dtype), stage.optimizer, layout, sampler.recipe)
+    return PresetStep(step, Task(stage.method.objective(data), seed=0, steps=1000), data.crop, batch)
 
 
-def preset_scoring(config: str, overrides: dict[str, str]) -> tuple[Method, Network, tuple[int, ...]]:
-    """What a model of this config scores with: its method, its network in float32, and the size of its crops."""
+def preset_scoring(config: str, overrides: dict[str, str]) -> tuple[Network, tuple[int, ...]]:
+    """What a model of this config scores with: its network in float32, and the size of its crops."""
     settings, stages = load_config(config, overrides)
     method = stages[settings.stages[-1]].method
-    size = method.policy(settings.policy).size or (settings.network.crop,) * 2
-    return method, method.network(settings.network, np.float32), size
+    return method.network(settings.network), method.policy(settings.policy).size or (settings.network.crop,) * 2

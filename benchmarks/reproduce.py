@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jiqa
+from jiqa.cli.process import tune_process
 from jiqa.data.dataset import Dataset, Example
 from jiqa.data.naming import open_scored
 from jiqa.data.tables.options import TableOptions
 from jiqa.engine.logs import read_metrics
-from jiqa.engine.process import tune_process
 from jiqa.evaluation.agreement import Scored, mean_difference
 from jiqa.experiment.config_files import load_config
 from jiqa.experiment.run import run_experiment

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.timing import Options, Row
-from jiqa.engine.process import keep_compilations
+from jiqa.cli.process import keep_compilations
 from jiqa.experiment.config_files import load_config
 from jiqa.experiment.run import run_experiment
 
@@ -24,12 +24,12 @@ _STEPS, _EVERY, _IMAGES = 1000, 50, 48
 def learning_curve(sampling: str, seed: int, sources: str) -> np.ndarray:
     """[points, 2] of seconds and loss, without compiling or validating."""
     keys = {"seed": seed, "sources": sources or "skimage", "rank.method.sampling": sampling, "rank.steps": _STEPS}
-    keys |= {"rank.log_every": _EVERY, "rank.validate_every": _EVERY, "rank.method.held_out_blocks": 25}
+    keys |= {"rank.log_every": 1, "rank.validate_every": _EVERY, "rank.method.held_out_blocks": 25}
     with tempfile.TemporaryDirectory() as folder:
         run_experiment(load_config("rankiqa", {key: str(value) for key, value in keys.items()}), Path(folder))
         rows = [json.loads(line) for line in Path(folder, "metrics.jsonl").read_text().splitlines()][1:]
-    step_seconds = _IMAGES / np.median([row["images_per_second"] for row in rows])
-    return np.array([[row["step"] * step_seconds, row["validation_loss"]] for row in rows])
+    step_seconds = _IMAGES / np.median([row["images_per_second"] for row in rows])  # most steps meet no validation
+    return np.array([[row["step"] * step_seconds, row["validation_loss"]] for row in rows if "validation_loss" in row])
 
 
 def run(case: str, options: Options) -> Iterator[Row]:

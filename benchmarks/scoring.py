@@ -19,13 +19,15 @@ import numpy as np
 
 from benchmarks.photographs import linked, write_photographs
 from benchmarks.timing import Options, Row, compare, timed
-from jiqa.data.dataset import LabelScale, TrainingData
+from jiqa.data.dataset import LabelScale
 from jiqa.data.images import find_images, load_image
 from jiqa.data.policy import CropPolicy
-from jiqa.engine.weights import variable_shapes
 from jiqa.methods.diqam import PatchRegression
 from jiqa.models.architecture import Architecture, Preprocessing
-from jiqa.scoring.saved_model import Description, SavedModel, save_model
+from jiqa.models.variables import variable_shapes
+from jiqa.scoring.model import Model
+from jiqa.scoring.readouts import Weighted
+from jiqa.scoring.saved_model import save_model
 
 CASES = ("wadiqam", "gmsd", "vsi", "wadiqam, 100 sizes", "gmsd, 100 sizes")
 RUNS_COMMANDS = True
@@ -49,8 +51,11 @@ def _write_wadiqam(folder: Path) -> None:
     torch.manual_seed(0)
     tensors = (theirs := counterpart(network)).state_dict()
     tensors["importance.3.bias"] += 5  # so that no image's weights are all 0, where the two differ
-    description = Description(method, architecture, CropPolicy(placement="grid"), LabelScale(0, 100), TrainingData())
-    save_model(SavedModel(description, same_weights(network, variable_shapes(network, 32), theirs)), folder)
+    variables = same_weights(network, variable_shapes(network, 32), theirs)
+    options = method.network_options(architecture)
+    save_model(
+        Model(architecture, variables, Weighted(), CropPolicy(placement="grid"), LabelScale(0, 100), options), folder
+    )
     safetensors.torch.save_file({str(i): tensor for i, tensor in enumerate(tensors.values())}, folder / "peer")
 
 

@@ -10,9 +10,9 @@ import optax
 
 from benchmarks.presets import preset_step
 from benchmarks.timing import Options, Row, compare, compiled
-from jiqa.engine.devices import AXIS, device_mesh
-from jiqa.engine.step import pad_groups, sharded
-from jiqa.engine.weights import starting_variables
+from jiqa.devices import AXIS, device_mesh
+from jiqa.engine.step import sharded, starting_state
+from jiqa.models.variables import starting_variables
 
 CASES = {f"{count} device{'s' * (count > 1)}": count for count in (1, 2, 4, 8)}
 
@@ -29,15 +29,17 @@ def _stepper(update: Callable[..., Any], state: Any, *arguments: Any) -> Callabl
 def run(case: str, options: Options) -> Iterator[Row]:
     if (count := CASES[case]) > jax.device_count():
         return
-    step, network, crop, batch = preset_step("rankiqa/rank", jnp.float32, {"rank.method.blocks": "8"})
-    key = jax.random.key(0)
-    state = jax.device_get(step.start(starting_variables(network, crop, key, {}, ())))
-    groups = pad_groups(batch, count)
-    update, costs = compiled(sharded(step, device_mesh(count), donate=True), state, groups, key)
-    mapped = jax.pmap(step, AXIS, in_axes=(0, 0, None), donate_argnums=0, devices=jax.devices()[:count])
+    preset = preset_step("rankiqa/rank", jnp.float32, {"rank.method.blocks": "8"})
+    step, batch = preset.on(count)
+    variables = starting_variables(step.network, preset.crop, jax.random.key(0), {}, ())
+    state = jax.device_get(starting_state(step.optimizer, variables))
+    update, costs = compiled(sharded(step, device_mesh(count), donate=True), state, batch, preset.task)
+    axes: Any = (0, batch._replace(inputs=0, labels=None), None)  # type: ignore[arg-type]
+    mapped = jax.pmap(step, AXIS, in_axes=axes, donate_argnums=0, devices=jax.devices()[:count])
     copies = jax.tree.map(lambda x: np.stack([x] * count), state)
-    by_device = jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), groups)
-    ours, theirs = _stepper(update, state, groups, key), _stepper(mapped, copies, by_device, key)
+    by_device = batch._replace(inputs=jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), batch.inputs))
+    ours = _stepper(update, state, batch, preset.task)
+    theirs = _stepper(mapped, copies, by_device, preset.task)
     for _ in range(2):
         first, second = jax.device_get((ours(), theirs()))
         assert optax.tree.allclose(first, jax.tree.map(lambda x: x[0], second), rtol=1e-3), "the steps differ"

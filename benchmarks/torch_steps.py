@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from benchmarks.timing import Calls
 from benchmarks.torch_peer import Peer, Tensors
-from jiqa.engine.step import Step
+from jiqa.engine.optimizer import Optimizer
 from jiqa.methods import bspiqa, diqam, pqr, rankiqa, rrlriqa
+from jiqa.parts.objective import Objective
 
 
 def listwise(scores: Tensor, quality: Tensor, noise: Tensor) -> Tensor:
@@ -24,38 +25,42 @@ def listwise(scores: Tensor, quality: Tensor, noise: Tensor) -> Tensor:
     return total
 
 
-def method_loss(method: Any, outputs: Tensor, batch: Tensors) -> Tensor:
+def objective_loss(objective: Objective, outputs: Tensor, batch: Tensors) -> Tensor:
     """One value for each group."""
     scores = outputs[..., 0]
-    match method:
-        case rankiqa.Ranking():
-            milder = batch["level"][:, :, None] < batch["level"][:, None]
-            shortfall = torch.relu(method.margin - (scores[:, :, None] - scores[:, None]))
-            return (shortfall * milder).sum((1, 2)) / scores.shape[1]
-        case rrlriqa.Listwise():
+    if isinstance(objective, rankiqa.Hinge):
+        milder = batch["level"][:, :, None] < batch["level"][:, None]
+        shortfall = torch.relu(objective.method.margin - (scores[:, :, None] - scores[:, None]))
+        return (shortfall * milder).sum((1, 2)) / scores.shape[1]
+    worst, best = objective.label_range
+    targets = worst + batch["quality"] * (best - worst)
+    match objective:
+        case rrlriqa.Episodes():
             return listwise(scores, batch["quality"], batch["noise"])
-        case diqam.PatchRegression():
-            return ((scores * outputs[..., 1]).sum(-1) / outputs[..., 1].sum(-1) - batch["target"]).abs()
-        case bspiqa.ScenePairs():
-            logits, better = outputs[:, 0, 1:] - outputs[:, 1, 1:], batch["target"].argmax(-1)
-            squared_error = (scores - batch["target"]).square().sum(-1)
-            return method.score_weight * squared_error + nn.functional.cross_entropy(logits, better, reduction="none")
-        case pqr.Probabilistic():
-            anchors = (torch.arange(method.anchors, device=outputs.device) + 0.5) / method.anchors
-            targets = (-method.beta * (batch["label"][:, None] - anchors).square()).softmax(-1)
-            return nn.functional.cross_entropy(outputs, targets, reduction="none")
-    raise ValueError(f"There is no PyTorch form of {method}.")
+        case diqam.PatchError():
+            return ((scores * outputs[..., 1]).sum(-1) / outputs[..., 1].sum(-1) - targets).abs()
+        case bspiqa.ScoreAndRank():
+            logits = outputs[:, 0, 1:] - outputs[:, 1, 1:]
+            cross_entropy = nn.functional.cross_entropy(logits, targets.argmax(-1), reduction="none")
+            return objective.method.score_weight * (scores - targets).square().sum(-1) + cross_entropy
+        case pqr.CrossEntropy():
+            count = outputs.shape[-1]
+            anchors = (torch.arange(count, device=outputs.device) + 0.5) / count
+            distributions = (-objective.beta * (targets[:, None] - anchors).square()).softmax(-1)
+            return nn.functional.cross_entropy(outputs[:, 0], distributions, reduction="none")
+    raise ValueError(f"There is no PyTorch form of {objective}.")
 
 
 class Trainer:
     """Steps on a batch that is copied from the host each time, as ours is."""
 
-    def __init__(self, peer: Peer, step: Step, batch: dict[str, np.ndarray], dtype: str) -> None:
+    def __init__(
+        self, peer: Peer, objective: Objective, settings: Optimizer, batch: dict[str, np.ndarray], dtype: str
+    ) -> None:
         self._peer = peer
-        self._method = step.method
+        self._objective = objective
         self._half = dtype == "bfloat16"
         self._batch = peer.on_host(batch)
-        settings = step.optimizer
         options: Any = {"lr": settings.rate, "weight_decay": settings.weight_decay, "fused": True}
         self._optimizer: torch.optim.Optimizer
         if settings.name == "adam":
@@ -66,7 +71,7 @@ class Trainer:
     def _loss(self, batch: Tensors) -> Tensor:
         with torch.autocast(self._peer.device, torch.bfloat16, self._half and self._peer.training):
             outputs = self._peer(*(batch[name] for name in ("images", "references") if name in batch))
-        return method_loss(self._method, outputs, batch).mean()
+        return objective_loss(self._objective, outputs, batch).mean()
 
     def loss_without_dropout(self) -> float:
         self._peer.eval()

@@ -4,55 +4,74 @@ Run it only through `python -m benchmarks tpu`, which keeps libtpu from the netw
 """
 
 import os
-import re
 from collections.abc import Iterator
-from typing import Any
 
 from jax.experimental import topologies
+from jax.sharding import Mesh
 
 from benchmarks.estimates import compiled_program
 from benchmarks.hlo import Program
 from benchmarks.presets import accelerator_stages
 from benchmarks.programs import SCORING_CASES, traced_case
 from benchmarks.timing import Options, Row
-from jiqa.engine.devices import mesh_of
+from jiqa.devices import mesh_of
 
 CASES = [*accelerator_stages(), *SCORING_CASES]
-_PEAK_FLOPS, _CLOCK, _MEMORY = 197e12, 1.5e9, 16e9  # one chip's; the clock is assumed
+PEAK_FLOPS = 197e12  # of one chip
+MEMORY = 16e9
+_BYTES_PER_SECOND = 819e9
+_CLOCK = 1.5e9  # assumed
 _LINK_BYTES_PER_SECOND = 90e9  # two links, each way round a ring
 _COLLECTIVE_START = 10e-6  # assumed, in seconds
 
 
-def run(case: str, options: Options) -> Iterator[Row]:
+def eight_chips() -> Mesh:
     if not os.environ.get("TPU_SKIP_MDS_QUERY"):
-        raise SystemExit("Run this as `python -m benchmarks tpu`, which gives libtpu no network.")
-    mesh = mesh_of(topologies.get_topology_desc("v5e:2x4", "tpu").devices)
+        raise SystemExit("Run this through `python -m benchmarks`, which gives libtpu no network.")
+    return mesh_of(topologies.get_topology_desc("v5e:2x4", "tpu").devices)
+
+
+def run(case: str, options: Options) -> Iterator[Row]:
+    mesh = eight_chips()
     traced = traced_case(case, mesh)
-    estimates = _estimates(compiled_program(traced.program.lower(), "v5e"))
+    compiled = compiled_program(traced.program.lower(), "v5e")
+    check_memory(compiled["peak_bytes"])
+    program = Program(compiled["text"])
+    _check_no_pixels_cross(program, traced.images / traced.real_share)
+    row = estimates(program, mesh.size)
     yield {
         "case": case,
-        "dtype": "bfloat16",
+        "dtype": "float32" if case in SCORING_CASES else "bfloat16",
         "peer": "the chips' peak",
-        "ratio": traced.real_share * estimates["flops"] / _PEAK_FLOPS / estimates["seconds"],
+        "ratio": traced.real_share * compiled["flops"] / PEAK_FLOPS / row["seconds"],
         "images": traced.images,
-        "images_per_chip": traced.images / mesh.size,
-        **estimates,
-        "note": f"estimated; {estimates['flops'] / 1e12:.2f} TFLOP, {estimates['peak_bytes'] / 1e9:.1f} GB a chip",
-    }
-
-
-def _estimates(compiled: dict[str, Any]) -> Row:
-    if compiled["peak_bytes"] > _MEMORY:
-        raise AssertionError(f"It needs {compiled['peak_bytes'] / 1e9:.1f} GB of a chip's {_MEMORY / 1e9:.0f}.")
-    collectives = Program(compiled["text"]).collectives()
-    collective_seconds = sum(
-        _COLLECTIVE_START + 2 * 7 / 8 * each.bytes / _LINK_BYTES_PER_SECOND for each in collectives
-    )
-    cycles = sum(map(int, re.findall(r'"estimated_cycles":"(\d+)"', compiled["text"])))
-    return {
-        "seconds": cycles / _CLOCK + collective_seconds,
-        "collective_seconds": collective_seconds,
-        "collectives": len(collectives),
         "flops": compiled["flops"],
         "peak_bytes": compiled["peak_bytes"],
+        **row,
+        "note": f"estimated; {compiled['flops'] / 1e12:.2f} TFLOP, {compiled['peak_bytes'] / 1e9:.1f} GB a chip",
     }
+
+
+def estimates(program: Program, chips: int) -> Row:
+    """On each of the chips, of which so many share a batch. A collective is a ring, which overlaps with nothing."""
+    collectives = program.collectives()
+    sent = 2 * (chips - 1) / chips * sum(collective.bytes for collective in collectives)
+    collective_seconds = len(collectives) * _COLLECTIVE_START + sent / _LINK_BYTES_PER_SECOND
+    gather_seconds = 2 * program.gathered_bytes() / _BYTES_PER_SECOND
+    return {
+        "seconds": program.estimated_cycles() / _CLOCK + gather_seconds + collective_seconds,
+        "collective_seconds": collective_seconds,
+        "collectives": len(collectives),
+    }
+
+
+def check_memory(peak_bytes: int) -> None:
+    if peak_bytes > MEMORY:
+        raise AssertionError(f"It needs {peak_bytes / 1e9:.1f} GB of a chip's {MEMORY / 1e9:.0f}.")
+
+
+def _check_no_pixels_cross(program: Program, crops: float) -> None:
+    """Whatever crosses chips is a sum, or else a few outputs for each crop."""
+    for collective in program.collectives():
+        if not collective.operation.startswith("all-reduce") and collective.bytes > 64 * crops:
+            raise AssertionError(f"An {collective.operation} moves more than outputs: {collective.shapes}")

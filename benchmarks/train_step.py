@@ -11,26 +11,26 @@ import importlib.util
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import msgspec
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from benchmarks.episode import gumbel_draws
-from benchmarks.presets import SHALLOW, preset_step
+from benchmarks.presets import SHALLOW, PresetStep, preset_step
 from benchmarks.timing import Calls, Options, Row, compare_queued, compiled, fastest_peer, queued
-from jiqa.engine.devices import compute_dtype, device_mesh
-from jiqa.engine.step import Step, pad_groups, sharded
-from jiqa.engine.weights import variable_shapes
+from jiqa.devices import compute_dtype, device_mesh
+from jiqa.engine.batch import Batch
+from jiqa.engine.step import sharded, starting_state
 from jiqa.experiment.self_check import random_variables
-from jiqa.methods.method import Batch, Variables
+from jiqa.methods.rrlriqa import Episodes
 from jiqa.models import Network
+from jiqa.models.variables import Variables, variable_shapes
 from jiqa.ops.platforms import plain_forms
+from jiqa.scoring.batching import outputs_of
 
 # The preset's stage, changes to it, and the groups of its batch that a CPU takes. An accelerator takes them all.
 CASES: dict[str, tuple[str, dict[str, str], int]] = {
@@ -55,52 +55,56 @@ def run(case: str, options: Options) -> Iterator[Row]:
         jax.clear_caches()
 
 
-def prepared(case: str, dtype: str) -> tuple[Step, Network, int, Batch]:
+def prepared(case: str, dtype: str) -> PresetStep:
     stage, changes, groups = CASES[case]
-    step, network, crop, batch = preset_step(stage, jnp.dtype(dtype), changes)
-    batch = {name: values[: groups if jax.default_backend() == "cpu" else None] for name, values in batch.items()}
-    if "distortion" in batch:  # blur, which the host applies, so that the step adds no noise that the peer would not
-        batch["distortion"] = np.zeros_like(batch["distortion"])
-    slow = msgspec.structs.replace(step.optimizer, rate=1e-9)  # so that random weights cannot diverge
-    return replace(step, optimizer=slow), network, crop, batch
+    preset = preset_step(stage, jnp.dtype(dtype), changes).at_rate(1e-9)  # so that random weights cannot diverge
+    if jax.default_backend() == "cpu":
+        preset = preset.first_groups(groups)
+    if preset.batch.inputs.distortion is not None:
+        # Blur, which the host applies, so that the step adds no noise that the peer would not.
+        inputs = preset.batch.inputs._replace(distortion=np.zeros_like(preset.batch.inputs.distortion))
+        preset = preset._replace(batch=preset.batch._replace(inputs=inputs))
+    return preset
 
 
 def _measure(case: str, dtype: str, options: Options, has_torch: bool) -> Iterator[Row]:
-    step, network, crop, batch = prepared(case, dtype)
-    shapes = variable_shapes(network, crop)
+    preset = prepared(case, dtype)
+    network = preset.step.network
+    shapes = variable_shapes(network, preset.crop)
     with ExitStack() as settings:
         if has_torch:
             from benchmarks.torch_peer import tensor_float32
 
-            variables, peers = _in_torch(step, network, shapes, batch, dtype, also_compiled=not options.quick)
+            variables, peers = _in_torch(preset, shapes, dtype, also_compiled=not options.quick)
             settings.enter_context(tensor_float32(allowed=True))
         else:
-            variables, peers = random_variables(network, crop), {}
-        ours, costs = _ours(step, variables, batch)
+            variables, peers = random_variables(network, preset.crop), {}
+        ours, costs = _ours(preset, variables)
         peers["matmul"], matmul_flops = _matmul(dtype)
         *theirs, matmul = compare_queued(ours, peers, options.rounds)
-    costs["images"] = math.prod(batch["images"].shape[:-3])
+    costs["images"] = math.prod(preset.batch.inputs.images.shape[:-3])
     if theirs:
         yield {**costs, **fastest_peer(theirs), "note": f"{costs['images'] / matmul['seconds']:,.0f} images/s"}
     rate = matmul_flops / matmul["peer_seconds"]
     yield {
         **costs,
         "peer": "the matmul rate",
-        "ratio": 3 * forward_flops(network, shapes, *_pictures(batch)) / rate / matmul["seconds"],
+        "ratio": 3 * forward_flops(network, shapes, *_pictures(preset.batch).values()) / rate / matmul["seconds"],
         "seconds": matmul["seconds"],
         "note": f"{rate / 1e9:,.0f} GFLOPS",
     }
 
 
-def _ours(step: Step, variables: Variables, batch: Batch) -> tuple[Calls, Row]:
-    state = jax.jit(step.start)(variables)
-    groups, key = pad_groups(batch, devices=1), jax.random.key(0)
-    update, costs = compiled(sharded(step, device_mesh(1), donate=True), state, groups, key)
+def _ours(preset: PresetStep, variables: Variables) -> tuple[Calls, Row]:
+    step, batch = preset.on(devices=1)
+    state = jax.jit(partial(starting_state, step.optimizer))(variables)
+    task = jax.device_put(preset.task)
+    update, costs = compiled(sharded(step, device_mesh(1), donate=True), state, batch, task)
 
     def one_step() -> Any:
         nonlocal state
-        state, figures = update(state, groups, key)
-        return figures
+        state, metrics = update(state, batch, task)
+        return metrics
 
     return queued(one_step), costs
 
@@ -136,23 +140,32 @@ def _product_flops(jaxpr: Jaxpr) -> int:
     return total
 
 
-def _pictures(batch: Batch) -> list[np.ndarray]:
-    return [batch[name] for name in ("images", "references") if name in batch]
+def _pictures(batch: Batch) -> dict[str, np.ndarray]:
+    both = {"images": batch.inputs.images, "references": batch.inputs.references}
+    return {name: pixels for name, pixels in both.items() if pixels is not None}
 
 
 def _in_torch(
-    step: Step, network: Network, shapes: Variables, batch: Batch, dtype: str, *, also_compiled: bool
+    preset: PresetStep, shapes: Variables, dtype: str, *, also_compiled: bool
 ) -> tuple[Variables, dict[str, Calls]]:
     from benchmarks.torch_peer import Peer, tensor_float32
     from benchmarks.torch_steps import Trainer
 
-    peer = Peer(network, shapes)
-    keys = jax.random.split(jax.random.key(0), len(batch["images"]))
-    episode_keys = jax.vmap(lambda key: jax.random.split(jax.random.split(key)[1], 1)[0])(keys)
-    draws = {"noise": np.asarray(gumbel_draws(episode_keys, batch["images"].shape[1]))} if "quality" in batch else {}
-    trainer = Trainer(peer, step, batch | draws, dtype)
-    exact: Any = network.clone(dtype=jnp.float32)
-    loss = jax.jit(lambda variables, batch: step.method.loss(partial(exact.apply, variables), batch, keys)["loss"])
+    step, task, _, batch = preset
+    peer = Peer(step.network, shapes)
+    keys = jax.random.split(jax.random.key(0), step.layout.groups)
+    arrays = _pictures(batch) | batch.labels
+    if isinstance(task.objective, Episodes):
+        episode_keys = jax.vmap(lambda key: jax.random.split(key, 1)[0])(keys)
+        arrays["noise"] = np.asarray(gumbel_draws(episode_keys, step.layout.crops))
+    trainer = Trainer(peer, task.objective, step.optimizer, arrays, dtype)
+    exact = step.network.clone(dtype=jnp.float32)
+
+    @jax.jit
+    def loss(variables: Variables, pictures: list[np.ndarray]) -> Any:
+        return task.objective.loss(outputs_of(exact, variables, *pictures), batch.labels, keys)["loss"].mean()
+
     with tensor_float32(allowed=False):
-        np.testing.assert_allclose(loss(peer.variables, batch).mean(), trainer.loss_without_dropout(), rtol=2e-3)
+        ours = loss(peer.variables, list(_pictures(batch).values()))
+        np.testing.assert_allclose(ours, trainer.loss_without_dropout(), rtol=2e-3)
     return peer.variables, trainer.contenders(also_compiled=also_compiled)

@@ -15,7 +15,7 @@ from fnmatch import fnmatchcase
 import jax
 
 from benchmarks.timing import Options, Row
-from jiqa.engine.process import reuse_memory, take_device_memory_as_needed
+from jiqa.cli.process import reuse_memory, take_device_memory_as_needed
 
 _PRINT_DEVICES = "import jax, json; print(json.dumps([device.device_kind for device in jax.devices()]))"
 

@@ -1,43 +1,42 @@
-"""A new method. To use it, copy this file into jiqa/methods/, and name it in a config as `get_config` does.
+"""A new method, with its config: jiqa train --config examples/sixth_method.py --config.data=ratings.csv
 
-The network gives a score and its own uncertainty, and the crops that it is sure of count the most.
+The network gives a score and its own uncertainty, and the crops that it is sure of count the most. Import this file
+before loading its model, which needs the readout.
 """
 
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
-from jiqa.data.dataset import Example
-from jiqa.methods.material import Material
-from jiqa.methods.method import Batch, Forward, Method
-from jiqa.models import Network
-from jiqa.models.architecture import Architecture
+from jiqa.methods import METHODS
+from jiqa.models.architecture import Architecture, NetworkOptions
+from jiqa.parts.method import RatedMethod
+from jiqa.scoring.readouts import READOUTS, Readout
 
 
-class Uncertain(Method, frozen=True, tag="uncertain.laplace"):
-    batch: int = 16  # each field is a config key
-
-    def network(self, architecture: Architecture, dtype: DTypeLike) -> Network:
-        return architecture.build(dtype, outputs=2)  # the score, and the log of its spread
-
-    def items_per_step(self) -> int:
-        return self.batch
-
-    def draw(self, material: Material, group: Example, rng: np.random.Generator) -> Batch:
-        return {"images": material.crops.of(group, rng), "target": material.quality([group])[0]}
-
-    def loss(self, forward: Forward, batch: Batch, keys: Array) -> dict[str, Array]:
-        score, log_spread = jnp.unstack(forward(batch["images"]), axis=-1)
-        return {"loss": jnp.abs(score - batch["target"]) * jnp.exp(-log_spread) + log_spread}
-
+class Sureness(Readout, frozen=True, tag="uncertain.laplace"):
     def weight(self, outputs: Array) -> Array:
         return jnp.exp(-outputs[..., 1])
 
 
-METHODS = (Uncertain,)
+class Uncertain(RatedMethod, frozen=True, tag="uncertain.laplace"):
+    batch: int = 16  # each field is a config key
+    label_range: tuple[float, float] = (0.0, 1.0)
+
+    def network_options(self, architecture: Architecture) -> NetworkOptions:
+        return {"outputs": 2}  # the score, and the log of its spread
+
+    def loss(self, outputs: Array, targets: Array) -> Array:
+        score, log_spread = jnp.unstack(outputs, axis=-1)
+        return jnp.abs(score - targets) * jnp.exp(-log_spread) + log_spread
+
+    def readout(self) -> Readout:
+        return Sureness()
+
+
+METHODS.register("uncertain.laplace", Uncertain)
+READOUTS.register("uncertain.laplace", Sureness)
 
 
 def get_config() -> dict[str, Any]:

@@ -5,7 +5,10 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
 
 
 def write_whole(path: Path, content: str | bytes) -> None:
@@ -39,6 +42,13 @@ def write_json(path: Path, value: Any) -> None:
     import msgspec  # not needed for --help
 
     write_whole(path, json.dumps(msgspec.to_builtins(value), indent=2, allow_nan=False) + "\n")
+
+
+def lock_in(workdir: Path, name: str) -> "BaseFileLock":
+    """For the processes that share a work directory. The system releases it if its holder is killed."""
+    from filelock import FileLock  # not needed for --help
+
+    return FileLock(workdir / ".locks" / name)
 
 
 def cache_folder() -> Path:

@@ -20,3 +20,8 @@ class Record(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 def check_size(size: Size) -> None:
     if len(size) not in {0, 2}:
         raise ValueError("size is HEIGHT,WIDTH, or nothing")
+
+
+def tag_of(record: type[Record]) -> str:
+    """The name that configs and saved models know this kind of record by."""
+    return str(record.__struct_config__.tag)

@@ -7,12 +7,16 @@ import numpy as np
 import skimage.data
 from PIL import Image
 
-from jiqa.data.dataset import LabelScale, TrainingData
+from jiqa.data.dataset import Example, LabelScale
 from jiqa.data.policy import CropPolicy
-from jiqa.engine.feed import draw_batch
+from jiqa.data.store import ImageStore
 from jiqa.methods.rankiqa import Regression
 from jiqa.models.architecture import Architecture
-from jiqa.scoring.saved_model import Description, SavedModel, save_model
+from jiqa.models.variables import starting_variables
+from jiqa.parts.method import Method
+from jiqa.parts.stage_data import StageData
+from jiqa.scoring.model import Model
+from jiqa.scoring.saved_model import save_model
 
 
 def photo(height=64, width=80, number=0):
@@ -33,9 +37,17 @@ def assert_close(ours, expected):
         assert np.linalg.norm(part - wanted) <= 1e-4 * np.linalg.norm(wanted)
 
 
-def whole_batch(method, material):
-    items, rng = method.items(material)[: method.items_per_step()], np.random.default_rng(0)
-    return draw_batch(method, material, items, rng, range(len(method.groups(items, rng))))
+def rated(scores, scenes=None, size=(32, 32)):
+    """Images that have no pixels, with scores from 0 to 100."""
+    examples = [Example(str(n), str(n), scenes[n] if scenes else str(n), score) for n, score in enumerate(scores)]
+    names = [example.name for example in examples]
+    store = ImageStore({name: name for name in names}, dict.fromkeys(names, size))
+    return StageData(examples, store, 32, LabelScale(0.0, 100.0))
+
+
+def write_sources(folder, images):
+    write_files(folder, {f"{number}.png": encoded(image) for number, image in enumerate(images)})
+    return [Example(name := f"{number}.png", folder / name, name) for number in range(len(images))]
 
 
 def write_files(folder, files):
@@ -57,11 +69,13 @@ def write_noisy_ratings(folder):
     return write_files(folder, {**files, "ratings.csv": "\n".join(rows)}) / "ratings.csv"
 
 
+def random_model(method, name, crop, policy, seed=1):
+    architecture = Architecture(name, "random", crop)
+    variables = starting_variables(method.network(architecture), crop, jax.random.key(seed), {}, ())
+    readout = method.objective(rated(range(101))).readout if isinstance(method, Method) else method.readout()
+    return Model(architecture, variables, readout, policy, LabelScale(-5.0, 5.0), method.network_options(architecture))
+
+
 def write_model(folder, best=1.0):
-    architecture = Architecture("shallow", "random", 48)
-    variables = jax.jit(architecture.build().init)(jax.random.key(0), photo(48, 48))
-    description = Description(
-        Regression(), architecture, CropPolicy(4, best=best), LabelScale(-5.0, 5.0), TrainingData()
-    )
-    save_model(SavedModel(description, variables), folder)
+    save_model(random_model(Regression(), "shallow", 48, CropPolicy(4, best=best), seed=0), folder)
     return folder

@@ -10,10 +10,10 @@ import pytest
 from benchmarks import batched_scoring, launch, timing, train_step
 from benchmarks.__main__ import main
 from benchmarks.presets import PAPERS, preset_step
+from benchmarks.programs import traced_step
 from jiqa import models
-from jiqa.engine.devices import device_mesh
-from jiqa.engine.step import pad_groups, sharded
-from jiqa.engine.weights import variable_shapes
+from jiqa.devices import device_mesh
+from jiqa.models.variables import variable_shapes
 
 STAGES = {"rankiqa": "rank", "bspiqa": "finetune"}
 FEWER = {"rankiqa": "blocks", "rrlriqa": "episodes", "diqam": "images", "bspiqa": "pairs", "pqr": "batch"}
@@ -23,9 +23,7 @@ FEWER = {"rankiqa": "blocks", "rrlriqa": "episodes", "diqam": "images", "bspiqa"
 def test_each_methods_step_lowers_for_cuda_with_native_convolutions(paper):
     stage = STAGES.get(paper, "train")
     fewer = {f"{stage}.method.{FEWER[paper]}": "4"}
-    step, network, crop, batch = preset_step(f"{paper}:throughput/{stage}", jnp.bfloat16, fewer)
-    state, key = jax.eval_shape(step.start, variable_shapes(network, crop)), jax.random.key(0)
-    traced = sharded(step, device_mesh(), donate=True).trace(state, pad_groups(batch, jax.device_count()), key)
+    traced = traced_step(preset_step(f"{paper}:throughput/{stage}", jnp.bfloat16, fewer), device_mesh()).program
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.convolution" in text
     assert "inlineable" not in text  # which marks the CPU's forms

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 from benchmarks.presets import accelerator_stages
-from jiqa.engine import devices, process
+from jiqa import devices
+from jiqa.cli import process
 from jiqa.experiment import self_check
 from jiqa.experiment.config_files import load_config
 from jiqa.models import pretrained

@@ -19,7 +19,7 @@ from jiqa.data.images import load_image
 from jiqa.distortions import RECIPES, colour, noise
 from jiqa.distortions.on_device import apply_pointwise
 from jiqa.experiment.config_files import load_config
-from tests.samples import encoded, photo, write_files
+from tests.samples import encoded, photo, rated, write_files
 
 ALL = {f"{recipe}/{distortion.name}": distortion for recipe, group in RECIPES.items() for distortion in group}
 TID = {distortion.name: distortion for distortion in RECIPES["tid2013"]}
@@ -70,8 +70,8 @@ def test_jax_gives_what_numpy_gives(name):
 def test_inside_the_step_equals_distorting_the_whole_image_and_cropping(name):
     recipe, distortion = name.partition("/")[0], ALL[name]
     image, window = PHOTOS[0], np.s_[40:136, 70:166]
-    kinds, keys = np.full((1, 2), RECIPES[recipe].index(distortion)), jax.random.split(jax.random.key(0), 1)
-    [[untouched, inside]] = IN_STEP[recipe](np.array([[image[window]] * 2]), kinds, np.array([[0, 3]]), keys)
+    kinds, keys = np.full(2, RECIPES[recipe].index(distortion)), jax.random.split(jax.random.key(0), 2)
+    untouched, inside = IN_STEP[recipe](np.array([image[window]] * 2), kinds, np.array([0, 3]), keys)
     np.testing.assert_array_equal(untouched, image[window])
     outside = distortion(image, rng(), 3)[window]
     if "noise" in name:
@@ -148,7 +148,7 @@ def test_the_recipes_have_the_papers_sizes():
     assert len({name.removesuffix("_up").removesuffix("_down") for name in TID}) == 17
     assert sum(len(distortion.strengths) for distortion in RECIPES["live_md"]) == 18
     method = load_config("rankiqa:tid2013", {}).sections["rank"].method
-    assert (method.blocks * len(method.levels), method.items_per_step()) == (45, 1)
+    assert (method.blocks * method.level_count, method.sampler(rated([0])).items_per_step) == (45, 1)
 
 
 def test_the_command_writes_images_a_table_and_contact_sheets(tmp_path, jiqa_cli):

@@ -1,13 +1,12 @@
 import json
-import shutil
-import sys
 
 import numpy as np
 import pytest
 from scipy.special import softmax
 
-import jiqa.methods
-from examples import own_training_loop, sixth_method
+import jiqa
+from examples import own_loss, own_training_loop, sixth_method
+from jiqa.methods import METHODS
 
 RESNETS = {"rrlriqa", "bspiqa"}
 
@@ -21,14 +20,16 @@ def test_each_network_and_loss_learn_in_a_loop_of_ones_own(method):
     assert np.corrcoef(scores.ravel(), own_training_loop.QUALITY.ravel())[0, 1] > 0.7
 
 
-def test_a_sixth_method_is_one_file(ratings, tmp_path, monkeypatch, jiqa_cli):
-    (methods := tmp_path / "methods").mkdir()
-    shutil.copy(sixth_method.__file__, methods / "uncertain.py")
-    monkeypatch.setattr(jiqa.methods, "__path__", [*jiqa.methods.__path__, str(methods)])
+@pytest.mark.parametrize("example", [own_loss, sixth_method], ids=["a loss", "a readout too"])
+def test_a_new_method_is_one_file_outside_the_package(example, ratings, tmp_path, jiqa_cli):
     options = f"--config.data={ratings}", "--config.train.steps=150", "--config.policy.crops=4"
-    status, _, err = jiqa_cli("train", "--config", sixth_method.__file__, "--workdir", tmp_path / "run", *options)
+    status, _, err = jiqa_cli("train", "--config", example.__file__, "--workdir", tmp_path, *options)
     assert status == 0, err
-    figures = jiqa_cli("eval", "--model", tmp_path / "run", "--data", ratings, "--json")[1]
-    assert json.loads(figures)["srocc"] > 0.5
-    assert np.ptp(jiqa.load(tmp_path / "run").details(ratings.parent / "refs/0.png")["weight"]) > 0
-    del sys.modules["jiqa.methods.uncertain"]
+    assert json.loads(jiqa_cli("eval", "--model", tmp_path, "--data", ratings, "--json")[1])["srocc"] > 0.5
+    weights = jiqa.load(tmp_path).details(ratings.parent / "refs/0.png")["weight"]
+    assert (np.ptp(weights) > 0) == (example is sixth_method)
+
+
+def test_a_built_in_name_cannot_be_taken():
+    with pytest.raises(jiqa.InputError, match=r"its own method 'pqr\.probabilistic'"):
+        METHODS.register("pqr.probabilistic", own_loss.Huber)

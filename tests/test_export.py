@@ -1,22 +1,21 @@
-import jax
+from dataclasses import replace
+
 import numpy as np
 import onnxruntime
 import pytest
 import skimage.data
 
 import jiqa
-from jiqa.data.dataset import LabelScale, TrainingData
+from jiqa.data.dataset import LabelScale
 from jiqa.data.policy import CropPolicy
-from jiqa.engine.weights import starting_variables
+from jiqa.fitting.probe import Probe
 from jiqa.methods.bspiqa import ScenePairs
 from jiqa.methods.diqam import PatchRegression
 from jiqa.methods.pqr import Probabilistic
-from jiqa.methods.probe import Probe
 from jiqa.methods.rankiqa import Regression
 from jiqa.methods.rrlriqa import Listwise
-from jiqa.models.architecture import Architecture
-from jiqa.scoring.saved_model import Description, SavedModel, save_model
-from tests.samples import photo
+from jiqa.scoring.saved_model import save_model
+from tests.samples import photo, random_model
 
 GRID, RESIZED = CropPolicy(placement="grid"), CropPolicy(placement="whole", size=(48, 48))
 slow = pytest.mark.slow
@@ -39,11 +38,10 @@ MODELS = [
 
 def write_model(folder, method, name, crop, policy):
     """Random weights, on a scale that spreads a few photographs' scores over 20 points."""
-    architecture = Architecture(name, "random", crop)
-    variables = starting_variables(method.network(architecture, np.float32), crop, jax.random.key(1), {}, ())
+    model = random_model(method, name, crop, policy)
 
     def save(scale):
-        save_model(SavedModel(Description(method, architecture, policy, scale, TrainingData()), variables), folder)
+        save_model(replace(model, scale=scale), folder)
         return jiqa.load(folder)
 
     raw = save(LabelScale(0.0, 100.0))([photo(70, 90, n) for n in range(3)], photo(70, 90, 9))

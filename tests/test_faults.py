@@ -18,9 +18,12 @@ import pytest
 from jiqa.cli import main
 from jiqa.data import teacher
 from jiqa.data.processes import in_a_worker
+from jiqa.engine import validation
 from jiqa.engine.checkpoints import Checkpoints
+from jiqa.engine.feed import Feed
 from jiqa.engine.logs import MetricsLog, read_metrics
-from jiqa.methods.rankiqa import Regression
+from jiqa.engine.loop import Loop
+from jiqa.engine.validation import Validation
 from tests.samples import photo
 from tests.test_loop import BRIEF
 
@@ -77,12 +80,51 @@ def test_a_full_disk_costs_only_the_steps_since_the_last_checkpoint(
 def test_a_signal_saves_the_step_at_hand(number, command, unbroken, tmp_path, monkeypatch, jiqa_cli):
     handler = signal.getsignal(number)
     with monkeypatch.context() as patched:
-        calls = iter([lambda: signal.raise_signal(number), lambda: None])
-        patched.setattr(Regression, "trouble", lambda *_: next(calls)() or "")
+        patched.setattr(Loop, "_save_what_is_due", lambda _: signal.raise_signal(number))  # between calls 1 and 2
         status, _, err = jiqa_cli(*command, "--workdir", tmp_path)
     assert (status, "saved step 2" in err, signal.getsignal(number)) == (128 + number, True, handler)
     assert "resuming after step 2" in jiqa_cli(*command, "--workdir", tmp_path)[2]
     assert weights(tmp_path) == weights(unbroken)
+
+
+@pytest.mark.parametrize("step", [16, 40])
+def test_a_signal_cuts_a_validation_short_and_the_next_command_makes_it_up(
+    step, command, tmp_path, monkeypatch, jiqa_cli
+):
+    command = [*command, "--config.split.validation=0.2", "--config.finetune.keep=best_epoch"]
+    command += ["--config.finetune.method.batch=3"]
+    monkeypatch.setattr(validation, "_CPU_PIXELS", 1)
+
+    def signal_in_it(self, state, *others, run=Validation.run):
+        if np.max(state.step) == step:
+            signal.raise_signal(signal.SIGTERM)
+        return run(self, state, *others)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(Validation, "run", signal_in_it)
+        assert jiqa_cli(*command, "--workdir", tmp_path / "stopped")[0] == 143
+    last = read_metrics(tmp_path / "stopped")[-1]
+    assert (last["step"], "validation_loss" in last) == (step, False)
+    for name in ("stopped", "stopped", "whole"):  # the second finds the stage finished
+        shutil.rmtree(tmp_path / name / "repeats", ignore_errors=True)
+        assert jiqa_cli(*command, "--workdir", tmp_path / name)[0] == 0
+    stopped, whole = (
+        [(row["step"], row["loss"], row.get("validation_loss")) for row in read_metrics(tmp_path / name)]
+        for name in ("stopped", "whole")
+    )
+    assert (stopped, weights(tmp_path / "stopped")) == (whole, weights(tmp_path / "whole"))
+
+
+def test_a_signal_ends_a_run_that_has_nothing_to_save_at_once():
+    """Even within a long call that does not return to Python, as compiling is."""
+    script = """
+import ctypes, signal, threading
+from jiqa.cli.signals import stopping_on_signals
+with stopping_on_signals():
+    threading.Timer(0.1, signal.raise_signal, [signal.SIGINT]).start()
+    ctypes.CDLL(None).sleep(300)
+"""
+    assert subprocess.run([sys.executable, "-c", script], timeout=100).returncode == 130
 
 
 def test_a_killed_run_ends_as_the_unbroken_one(command, unbroken, tmp_path, jiqa_cli):
@@ -101,6 +143,7 @@ def test_a_killed_run_ends_as_the_unbroken_one(command, unbroken, tmp_path, jiqa
 
 def test_a_full_disk_leaves_the_old_model_whole(command, unbroken, tmp_path, jiqa_cli):
     copy = shutil.copytree(unbroken, tmp_path / "copy")
+    shutil.rmtree(copy / "repeats")
     with files_of_at_most(20_000):
         status, _, err = jiqa_cli(*command, "--workdir", copy)
     assert (status, "model.safetensors: File too large" in err) == (2, True), err
@@ -109,6 +152,7 @@ def test_a_full_disk_leaves_the_old_model_whole(command, unbroken, tmp_path, jiq
 
 def test_a_checkpoint_with_one_changed_number_is_set_aside(command, unbroken, tmp_path, jiqa_cli):
     copy = shutil.copytree(unbroken, tmp_path / "copy")
+    shutil.rmtree(copy / "repeats")
     with ocp.StandardCheckpointer() as orbax:
         stored = orbax.restore(newest := copy / "checkpoints/finetune-0/40/default")
         stored["variables"]["params"]["dense_out"]["bias"] += 1
@@ -120,18 +164,16 @@ def test_a_checkpoint_with_one_changed_number_is_set_aside(command, unbroken, tm
 
 
 def test_a_data_worker_that_dies_saves_the_step_at_hand(command, unbroken, tmp_path, monkeypatch, jiqa_cli):
-    draw, calls = Regression.draw, iter(range(10**6))
-
-    def dying(*arguments):
-        if next(calls) >= 100:
+    def dying(feed, span, rows=Feed.rows):
+        if span.start[0] >= 10:
             raise MemoryError
-        return draw(*arguments)
+        return rows(feed, span)
 
     with monkeypatch.context() as patched:
-        patched.setattr(Regression, "draw", dying)
-        status, _, err = jiqa_cli(*command, "--workdir", tmp_path)
+        patched.setattr(Feed, "rows", dying)
+        status, _, err = jiqa_cli(*command, "--workdir", tmp_path, "--config.feed=host")
     assert (status, "stopped, and saved step" in err, "Memory has run out" in err) == (2, True, True), err
-    assert "resuming after step" in jiqa_cli(*command, "--workdir", tmp_path)[2]
+    assert "resuming after step 10" in jiqa_cli(*command, "--workdir", tmp_path)[2]  # and on the other feed
     assert weights(tmp_path) == weights(unbroken)
 
 
@@ -170,13 +212,15 @@ def test_a_damaged_compilation_or_a_home_that_cannot_be_written_changes_nothing(
 @pytest.mark.slow
 def test_twenty_kills_at_random_moments_end_in_the_unbroken_runs_weights(ratings, tmp_path):
     """Most of this run's time goes on saving, so that is where most kills fall."""
-    options = [f"--config.data={ratings}", "--config.finetune.steps=300", "--config.finetune.checkpoint_every=1"]
+    options = [f"--config.data={ratings}", "--config.finetune.steps=3000", "--config.finetune.checkpoint_every=1"]
     options += ["--config.stages=rank,finetune", "--config.rank.steps=30", "--config.rank.checkpoint_every=1"]
-    options += ["--config.rank.method.held_out_blocks=2"]
+    options += ["--config.rank.method.held_out_blocks=2", "--config.repeats=3"]
+
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}  # a lane for each repeat
 
     def start(name):
         command = [sys.executable, "-m", "jiqa", *BRIEF, *options, "--workdir", tmp_path / name]
-        return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=environment)
 
     def saved():
         stages = (tmp_path / "killed").glob("checkpoints/*")
@@ -194,4 +238,5 @@ def test_twenty_kills_at_random_moments_end_in_the_unbroken_runs_weights(ratings
         steps.append(saved())
     assert (np.diff(steps) >= 0).all()
     assert [start(name).wait() for name in ("killed", "unbroken")] == [0, 0]
-    assert weights(tmp_path / "killed") == weights(tmp_path / "unbroken")
+    for repeat in ("", "repeats/1", "repeats/2"):
+        assert weights(tmp_path / "killed" / repeat) == weights(tmp_path / "unbroken" / repeat)

@@ -14,8 +14,7 @@ import pytest
 
 import jiqa
 from jiqa.cli import main
-from jiqa.engine.devices import device_mesh
-from jiqa.files import cache_folder
+from jiqa.devices import device_mesh
 from tests.samples import assert_close
 
 pytestmark = pytest.mark.cpu_only
@@ -28,14 +27,14 @@ BRIEF = [
 ]
 
 
-def start_hosts(folder, *options, second=(), program=("-m", "jiqa.train")):
+def start_hosts(folder, *options, second=()):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     shared = {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address, "JAX_NUM_PROCESSES": "2"}
     return [
         subprocess.Popen(
-            [sys.executable, *program, *BRIEF, *options, *own, "--workdir", folder / f"host{index}"],
+            [sys.executable, "-m", "jiqa.train", *BRIEF, *options, *own, "--workdir", folder / f"host{index}"],
             env={**os.environ, **shared, "JAX_PROCESS_ID": str(index), "JAX_NUM_CPU_DEVICES": "2"},
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
@@ -56,11 +55,11 @@ def outcomes(hosts):
 def result(workdir):
     predictions = np.loadtxt(workdir / "predictions.csv", delimiter=",", skiprows=1, usecols=4)
     last = json.loads((workdir / "results.json").read_text())["stages"]["finetune"]
-    return jiqa.load(workdir)._variables, predictions, last["validation_loss"]
+    return jiqa.load(workdir).model.variables, predictions, last["validation_loss"]
 
 
 def test_two_hosts_stop_together_resume_on_other_devices_and_give_one_hosts_result(ratings, tmp_path, monkeypatch):
-    options = [f"--config.data={ratings}", "--config.finetune.steps=40"]
+    options = [f"--config.data={ratings}", "--config.finetune.steps=40", "--config.feed=host"]  # a call for each step
     assert main(["train", *BRIEF, *options, "--workdir", str(tmp_path / "alone")]) == 0
 
     hosts, log = start_hosts(tmp_path, *options), tmp_path / "host0/metrics.jsonl"
@@ -81,31 +80,14 @@ def test_two_hosts_stop_together_resume_on_other_devices_and_give_one_hosts_resu
     assert_close(result(on_three), result(tmp_path / "alone"))
 
 
-# Signals itself once the first repeat is trained, and lets JAX agree on a step before the second begins.
-SIGNAL_BETWEEN_STAGES = """
-import os, signal, sys, time
-from jiqa.cli import main
-from jiqa.data import cache
-from jiqa.engine.loop import StageRun
-
-def finish_and_signal(run, given, finish=StageRun.finish):
-    result = finish(run, given)
-    print("images on disk:", run.material.crops.cache.bytes_on_disk)
-    os.kill(os.getpid(), signal.SIGTERM)
-    time.sleep(1)
-    return result
-
-StageRun.finish, cache._IN_MEMORY = finish_and_signal, 0
-sys.exit(main(["train", *sys.argv[1:]]))
-"""
-
-
-def test_a_signal_between_stages_stops_the_next_and_the_hosts_share_one_file_of_images(ratings, tmp_path):
+def test_repeats_on_two_hosts_give_one_hosts_results_from_one_file_of_images(ratings, tmp_path, monkeypatch):
     options = [f"--config.data={ratings}", "--config.finetune.steps=10", "--config.repeats=2"]
-    for out, err, status in outcomes(start_hosts(tmp_path, *options, program=("-c", SIGNAL_BETWEEN_STAGES))):
-        assert (status, "stopped, and saved step 1." in err) == (143, True), err
-        assert 0 < int(out.partition("images on disk:")[2].split()[0]) <= 32 * 64 * 80 * 3  # none is there twice
-    assert not list(cache_folder().glob("images-*"))
+    assert main(["train", *BRIEF, *options, "--workdir", str(tmp_path / "alone")]) == 0
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    for _, err, status in outcomes(start_hosts(tmp_path, *options, "--config.feed=host")):
+        assert status == 0, err
+    assert_close(result(tmp_path / "host0"), result(tmp_path / "alone"))
+    assert len(list(tmp_path.rglob("*.pixels"))) == 1
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,16 @@
 """What keeps a device busy."""
 
-import json
-import logging
+import threading
 import time
 
 import jax
+import numpy as np
 import pytest
 
-from jiqa.engine import loop
-from jiqa.engine.devices import device_mesh
+from jiqa.engine import loop, record
+from jiqa.engine.checkpoints import Checkpoints
 from jiqa.engine.feed import Feed
+from jiqa.engine.logs import read_metrics
 
 BRIEF = [
     *("train", "--config", "rankiqa", "--config.network.crop=48", "--config.policy.crops=4"),
@@ -23,56 +24,53 @@ def train(ratings, jiqa_cli):
     return lambda workdir, *more: jiqa_cli(*BRIEF, f"--config.data={ratings}", "--workdir", workdir, *more)
 
 
-def rows(workdir):
-    return [json.loads(line) for line in (workdir / "metrics.jsonl").read_text().splitlines()]
+def record_calls(monkeypatch, owner, name, note):
+    calls, function = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *given: (calls.append(note(*given)), function(*given))[1])
+    return calls
 
 
-def test_no_step_recompiles_or_waits_for_the_device_between_logs(train, tmp_path, monkeypatch):
-    events, sharded = [], loop.sharded
-
-    def recorded(name, function):
-        return lambda *arguments, **options: (events.append(name), function(*arguments, **options))[1]
-
-    class Compilations(logging.Handler):
-        def emit(self, record):
-            events.extend(["compile"] * record.getMessage().startswith("Compiling"))
-
-    array = type(jax.numpy.zeros(()))
-    for reader in ("__array__", "__bool__", "__int__", "__float__", "__index__", "block_until_ready", "item", "tolist"):
-        monkeypatch.setattr(array, reader, recorded("wait", getattr(array, reader)))
-    monkeypatch.setattr(jax, "block_until_ready", recorded("wait", jax.block_until_ready))
-    monkeypatch.setattr(loop, "sharded", lambda *arguments, **options: recorded("step", sharded(*arguments, **options)))
-    monkeypatch.setattr("jiqa.experiment.run.device_mesh", lambda: device_mesh(1))
-    monkeypatch.setattr(logging.getLogger("jax"), "handlers", [Compilations()])
-    with jax.log_compiles():
-        assert train(tmp_path)[0] == 0
-
-    steps = [place for place, event in enumerate(events) if event == "step"]
-    after = {step: set(events[steps[step - 1] + 1 : steps[step]]) for step in range(1, 40)}
-    assert {step: kinds for step, kinds in after.items() if kinds} == {1: {"compile", "wait"}, 20: {"wait"}}
+def test_a_call_takes_many_steps_and_its_length_changes_nothing(train, tmp_path, monkeypatch):
+    ends = record_calls(monkeypatch, loop.Loop, "_train", lambda _, call: int(call.span.stop[0]))
+    for seconds in (1e6, 0):
+        monkeypatch.setattr(loop, "_SECONDS_PER_CALL", seconds)
+        assert train(tmp_path / str(seconds))[0] == 0
+    assert ends == [1, 2, 40, *range(1, 41)]
+    long, short = (tmp_path / name for name in ("1000000.0", "0"))
+    assert (long / "model/model.safetensors").read_bytes() == (short / "model/model.safetensors").read_bytes()
+    assert [row["loss"] for row in read_metrics(long)] == [row["loss"] for row in read_metrics(short)]
 
 
-def test_the_log_gives_the_share_of_time_spent_waiting_for_input(train, tmp_path, monkeypatch):
-    """The clock is the test's own: each step takes a second, and each batch three."""
-    now, take = [0.0], Feed.take
+def test_the_rate_counts_every_pause_and_the_wait_for_input(train, tmp_path, monkeypatch):
+    """The clock is the test's own: each step takes a second, each batch three, and each save forty."""
+    now, next_call, train_call = [0.0], Feed.next_call, loop.Loop._train
 
-    class Stream:
-        def __init__(self, real):
-            self.real, self.close = real, real.close
+    def pass_time(seconds, function):
+        return lambda *given, **named: (now.__setitem__(0, now[0] + seconds), function(*given, **named))[1]
 
-        def __next__(self):
-            now[0] += 3
-            return next(self.real)
-
-    def slow_take(feed, running=None):
-        now[0] += 1
-        feed._stream = feed._stream if isinstance(feed._stream, Stream) else Stream(feed._stream)
-        return take(feed, jax.block_until_ready(running))
-
-    monkeypatch.setattr(Feed, "take", slow_take)
+    monkeypatch.setattr(Feed, "next_call", pass_time(3, next_call))
+    monkeypatch.setattr(loop.Loop, "_train", pass_time(1, lambda *given: jax.block_until_ready(train_call(*given))))
+    monkeypatch.setattr(record.RepeatRecord, "note_saved", pass_time(40, record.RepeatRecord.note_saved))
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(loop, "_SECONDS_PER_CALL", 0)
+    assert train(tmp_path, "--config.finetune.checkpoint_every=20")[0] == 0
+    rates = [(row["input_wait"], row["images_per_second"]) for row in read_metrics(tmp_path)[1:]]
+    np.testing.assert_allclose(rates, [(3 / 4, 10 / 4), (3 / 6, 10 / 6)])
+
+
+def test_saves_fall_due_by_time_and_training_does_not_wait_for_them(train, tmp_path, monkeypatch):
+    trained, save, end, saved = threading.Event(), Checkpoints.save, loop.Loop._end, []
+
+    def slow_save(checkpoints, step, content):
+        assert trained.wait(60)
+        save(checkpoints, step, content)
+        saved.append((step, int(content.state.step)))
+
+    monkeypatch.setattr(record, "_SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(Checkpoints, "save", slow_save)
+    monkeypatch.setattr(loop.Loop, "_end", lambda self: (trained.set(), end(self)))
     assert train(tmp_path)[0] == 0
-    assert (rows(tmp_path)[1]["input_wait"], rows(tmp_path)[1]["images_per_second"]) == (0.75, 2.5)
+    assert saved == [(1, 1), (40, 40)]
 
 
 def test_the_profile_flag_records_a_trace(train, tmp_path):

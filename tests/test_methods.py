@@ -9,16 +9,13 @@ import optax
 import pytest
 
 import jiqa
+from benchmarks.presets import preset_step
 from jiqa.cli import main
-from jiqa.data.crops import Crops
-from jiqa.engine.devices import device_mesh
+from jiqa.devices import device_mesh
 from jiqa.engine.logs import MetricsLog
-from jiqa.engine.step import Step, pad_groups, sharded
-from jiqa.engine.weights import starting_variables
-from jiqa.experiment.config_files import load_config
-from jiqa.experiment.inputs import read_inputs
-from jiqa.methods.material import Material
-from tests.samples import assert_close, photo, whole_batch
+from jiqa.engine.step import State, sharded
+from jiqa.experiment.self_check import random_variables
+from tests.samples import assert_close, photo
 
 SHALLOW = {"network.name": "shallow", "network.crop": 48}
 # Each config's stage, the keys of its method, and its other keys.
@@ -97,16 +94,12 @@ def test_an_interrupted_run_on_mos_ends_as_the_unbroken_one_on_dmos(name, traine
 @pytest.mark.parametrize("name", BRIEF)
 @pytest.mark.cpu_only
 def test_four_devices_give_one_devices_gradient(name, ratings):
-    settings, stages = load_config(name, overrides(name, ratings))
-    [stage], inputs, crop = stages.values(), read_inputs(settings, stages), settings.network.crop
-    examples = inputs.repeats[0]["data"].train
-    material = Material(examples, [], Crops(crop), inputs.datasets["data"].label_scale(examples))
-    method = stage.method.prepared(material)
-    batch = whole_batch(method, material)
-    network, key = method.network(settings.network, np.float32), jax.random.key(0)
-    variables = jax.device_get(starting_variables(network, crop, key, {}, ()))
-    gradient = Step(method, network, stage.optimizer, 1).gradient
-    one, four = (sharded(gradient, device_mesh(count))(variables, pad_groups(batch, count), key) for count in (1, 4))
+    preset = preset_step(f"{name}/{BRIEF[name][0]}", np.float32, overrides(name, ratings))
+    state = State(0, random_variables(preset.step.network, preset.crop), ())
+    one, four = (
+        sharded(step.gradient, device_mesh(step.layout.devices))(state, batch, preset.task)
+        for step, batch in map(preset.on, (1, 4))
+    )
     assert optax.tree.norm(one[1]) > 0
     assert_close(four, one)
 
@@ -140,7 +133,7 @@ def test_reduced_reference_needs_no_more_training(trained, ratings, tmp_path):
     options = f"--config.init={trained('diqam')}", "--config.train.steps=0"
     assert train("diqam", ratings, tmp_path, *options, "--config.train.method.reference_components=0") == 0
     full, reduced = jiqa.load(trained("diqam")), jiqa.load(tmp_path)
-    jax.tree.map(np.testing.assert_array_equal, full._variables["params"], reduced._variables["params"])
+    jax.tree.map(np.testing.assert_array_equal, full.model.variables["params"], reduced.model.variables["params"])
     assert reduced(photo(), photo(number=1)) == reduced(photo(), photo(number=2))  # only the mean is left of it
     assert full(photo(), photo(number=1)) != full(photo(), photo(number=2))
 

@@ -9,9 +9,9 @@ from huggingface_hub import hf_hub_download
 
 from benchmarks import torch_networks
 from jiqa import InputError, models
-from jiqa.engine.weights import variable_shapes
 from jiqa.models.architecture import NETWORKS
 from jiqa.models.rescaling import with_rescaled_kernels
+from jiqa.models.variables import variable_shapes
 from tests.samples import photo
 
 

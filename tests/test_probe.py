@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 
-from jiqa.data.crops import Crops
+from benchmarks.presets import stage_data
 from jiqa.data.dataset import Example, LabelScale
-from jiqa.methods import probe
-from jiqa.methods.damage import Damage, severities
-from jiqa.methods.material import Material
-from jiqa.methods.probe import Probe, above_zero
+from jiqa.fitting import probe
+from jiqa.fitting.damage import Damage, severities
+from jiqa.fitting.probe import Probe
+from jiqa.scoring.pending import finished
+from jiqa.scoring.readouts import AboveZero
 from tests.samples import encoded, photo
 
 SIDE = 32
@@ -28,7 +29,7 @@ def test_the_fit_solves_its_normal_equations(pairs, mirror_weight, count, larges
         (tmp_path / f"{n}.png").write_bytes(encoded(image))
     examples = [Example(str(n), tmp_path / f"{n}.png", str(n), y) for n, y in enumerate(quality)]
     method = Probe(overview=0, penalty=0.3, best_share=0.01, pairs=pairs, pair_weight=0.5, mirror_weight=mirror_weight)
-    params, figures = method.fit(Material(examples, [], Crops(SIDE), LabelScale(0, 1)), corners)
+    params, figures = method.fit(stage_data(examples, SIDE, LabelScale(0, 1)), lambda c: finished(corners(c)))
 
     seen, best, cases = corners(images), quality.argmax(), method._distorted([images[quality.argmax()]])
     after, centre = list(corners([crop for crop, _ in cases])), seen.mean(axis=0)
@@ -64,6 +65,6 @@ def test_severity_comes_from_a_tile_and_its_level_and_blur_counts_most():
 
 def test_the_lowest_scores_stay_above_zero_and_in_order():
     raw = np.linspace(-5, 1.5, 66, dtype=np.float32)
-    bent = np.asarray(above_zero(raw))
+    bent = AboveZero().score(raw[:, None])
     assert (bent.min() > 0, np.diff(bent).min() > 0) == (True, True)
     np.testing.assert_array_equal(bent[raw > 0.11], raw[raw > 0.11])

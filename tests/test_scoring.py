@@ -102,7 +102,9 @@ def test_the_command_goes_on_past_bad_files(model, scorer, tmp_path, jiqa_cli, m
 @pytest.mark.parametrize(
     ("file", "change", "message"),
     [
-        ("model.json", lambda old: old.replace(b'"format_version": 1', b'"format_version": 2'), "Upgrade jiqa"),
+        ("model.json", lambda old: old.replace(b'"format_version": 2', b'"format_version": 3'), "Upgrade jiqa"),
+        ("model.json", lambda old: old.replace(b"first_output", b"other"), "needs the readout 'other'"),
+        ("model.json", lambda old: old.replace(b'"options": {}', b'"options": {"x": 1}'), "model.json is damaged"),
         ("model.json", lambda old: old[:50], "model.json is damaged"),
         ("model.json", lambda old: old.replace(b'"crop": 48', b'"crop": 227'), "does not describe the weights"),
         ("model.safetensors", lambda old: old[:-4] + b"1234", "model.safetensors is missing, damaged"),

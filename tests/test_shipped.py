@@ -17,11 +17,11 @@ from benchmarks.torch_networks import normalised, resnet
 from benchmarks.torch_shipped import DINOv2Small
 from jiqa.data.policy import CropPolicy
 from jiqa.distortions import RECIPES
-from jiqa.engine import features
-from jiqa.engine.weights import starting_variables, variable_shapes
 from jiqa.experiment.config_files import load_config
+from jiqa.fitting import features
 from jiqa.models import two_scale
 from jiqa.models.pretrained import locate
+from jiqa.models.variables import starting_variables, variable_shapes
 from jiqa.scoring import shipped
 from jiqa.scoring.catalogue import SHIPPED
 from tests.samples import encoded, photo
@@ -140,10 +140,10 @@ def test_the_recipe_fits_other_ratings_and_keeps_its_features(ratings, tmp_path,
     np.testing.assert_allclose(scores, [float(row["prediction"]) for row in rows], atol=0.01)
     assert jax.jit(scorer.loss)(photo(30, 150)) == pytest.approx(1 - scorer(photo(30, 150)) / 100, abs=0.005)
 
-    entry, in_chunks, made = next(tmp_path.rglob("*.npz")), features.in_chunks, []
+    entry, add, made = next(tmp_path.rglob("*.npz")), features.CropQueue.add, []
     whole = entry.read_bytes()
     entry.write_bytes(whole[:300] + bytes([whole[300] ^ 1]) + whole[301:])
-    monkeypatch.setattr(features, "in_chunks", lambda *given: made.append(1) or in_chunks(*given))
+    monkeypatch.setattr(features.CropQueue, "add", lambda *given: made.append(1) or add(*given))
     assert jiqa_cli(*command, "--workdir", tmp_path / "again")[0] == 0
     assert made == [1]
     assert jiqa.load(tmp_path / "again")(photo()) == scorer(photo())

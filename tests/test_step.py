@@ -7,13 +7,14 @@ import pytest
 import torch
 
 from jiqa import models, ops
-from jiqa.engine.devices import AXIS, device_mesh
+from jiqa.devices import AXIS, device_mesh
+from jiqa.engine.batch import Batch, Inputs, Layout
 from jiqa.engine.optimizer import Optimizer, Schedule, build_optimizer, learning_rate
 from jiqa.engine.stage import Stage
-from jiqa.engine.step import Step, pad_groups, sharded
-from jiqa.engine.weights import starting_variables, variable_shapes
+from jiqa.engine.step import State, Step, Task, sharded, starting_state
 from jiqa.methods.rankiqa import Ranking, Regression
 from jiqa.models.layers import BatchNorm, Conv, Dropout
+from jiqa.models.variables import starting_variables, variable_shapes
 from tests.samples import assert_close, photo
 
 SGD = Optimizer("sgd", rate=0.01)
@@ -28,63 +29,54 @@ class EveryLayer(models.Network):
         return Dropout(0.5)(ops.max_pool(x, 3, stride=2).mean((1, 2)), training)
 
 
-def ranking_batch(blocks, side):
-    images = [[photo(side, side, 6 * block + level) for level in range(6)] for block in range(blocks)]
-    levels = np.tile(np.arange(6, dtype=np.int32), (blocks, 1))
-    return {"images": np.array(images), "level": levels, "distortion": np.arange(blocks, dtype=np.int32) % 4}
+TASK = Task(Ranking().objective(None), seed=1, steps=10)
+
+
+def ranking_step(network, blocks, side, devices=1, passes=1):
+    images = np.array([[photo(side, side, 6 * block + level) for level in range(6)] for block in range(blocks)])
+    kinds, levels = np.indices((blocks, 6), np.int32)
+    layout = Layout(blocks, 6, devices, passes)
+    batch = Batch(Inputs(images, distortion=kinds % 4, level=levels), {"level": levels})
+    return Step(network, SGD, layout, Ranking().distortions), layout.divided(batch)
+
+
+def gradient_of(network, blocks, side, devices=1, passes=1):
+    step, batch = ranking_step(network, blocks, side, devices, passes)
+    state = State(0, jax.device_get(starting_variables(network, side, KEY, {}, ())), ())
+    return sharded(step.gradient, device_mesh(devices))(state, batch, TASK)
 
 
 @pytest.mark.cpu_only
 @pytest.mark.parametrize(
-    ("network", "blocks", "passes"), [(models.Shallow(), 4, 1), (EveryLayer(), 3, 1), (EveryLayer(), 5, 2)]
+    ("network", "blocks", "passes"), [(models.Shallow(), 2, 1), (EveryLayer(), 3, 1), (EveryLayer(), 5, 2)]
 )
-def test_four_devices_give_one_devices_loss_and_gradient(network, blocks, passes):
-    step, batch = Step(Ranking(), network, SGD, 10, passes), ranking_batch(blocks, 48)
-    variables = jax.device_get(starting_variables(network, 48, KEY, {}, ()))
-    expected = sharded(step.gradient, device_mesh(1))(variables, pad_groups(batch, 1, passes), KEY)
+def test_blocks_that_span_four_devices_give_one_devices_loss_and_gradient(network, blocks, passes):
+    expected = gradient_of(network, blocks, 48, 1, passes)
     assert optax.tree.norm(expected[1]) > 0
-
-    groups = pad_groups(batch, 4, passes)
-    assert_close(sharded(step.gradient, device_mesh(4))(variables, groups, KEY), expected)
-    by_device = jax.tree.map(lambda x: x.reshape(4, -1, *x.shape[1:]), groups)
-    mapped = jax.pmap(step.gradient, AXIS, in_axes=(None, 0, None), out_axes=None)
-    assert_close(mapped(variables, by_device, KEY), expected)
+    assert_close(gradient_of(network, blocks, 48, 4, passes), expected)
 
 
 def test_accumulation_gives_the_whole_batchs_gradient():
-    network, batch = EveryLayer(batch_norm=False), ranking_batch(5, 24)
-    variables = starting_variables(network, 24, KEY, {}, ())
-    whole, in_parts = (
-        sharded(Step(Ranking(), network, SGD, 10, passes).gradient, device_mesh(1))(
-            variables, pad_groups(batch, 1, passes), KEY
-        )
-        for passes in (1, 3)
-    )
-    assert_close(in_parts, whole)
+    network = EveryLayer(batch_norm=False)
+    assert_close(gradient_of(network, 5, 24, passes=3), gradient_of(network, 5, 24))
 
 
 @pytest.mark.cpu_only
 def test_the_whole_step_runs_under_pmap_and_donates_under_jit():
-    network = EveryLayer()
-    step, groups = Step(Ranking(), network, SGD, 10), pad_groups(ranking_batch(4, 24), 4)
-    state = jax.device_get(step.start(starting_variables(network, 24, KEY, {}, ())))
-    by_device = jax.tree.map(lambda x: x.reshape(4, -1, *x.shape[1:]), groups)
-    mapped, _ = jax.pmap(step, AXIS, in_axes=(None, 0, None), out_axes=None)(state, by_device, KEY)
+    step, batch = ranking_step(EveryLayer(), 4, 24, devices=4)
+    state = jax.device_get(starting_state(SGD, starting_variables(step.network, 24, KEY, {}, ())))
+    by_device = batch._replace(inputs=jax.tree.map(lambda x: x.reshape(4, -1, *x.shape[1:]), batch.inputs))
+    mapped, _ = jax.pmap(step, AXIS, in_axes=(None, Batch(0, None), None), out_axes=None)(state, by_device, TASK)
     update = sharded(step, device_mesh(4), donate=True)
-    first, _ = update(state, groups, KEY)
+    first, _ = update(state, batch, TASK)
     assert_close([mapped.variables, mapped.optimizer], [first.variables, first.optimizer])
-    second, _ = update(first, groups, KEY)
+    second, _ = update(first, batch, TASK)
     assert second.step == 2
     assert all(leaf.is_deleted() for leaf in jax.tree.leaves(first.variables))
 
 
 def test_the_ranking_loss_is_divided_by_images_and_pairs_cross_sources():
-    batch = {
-        "images": np.zeros((1, 12, 4, 4, 3), np.uint8),
-        "level": np.tile(np.arange(6), (1, 2)),
-        "distortion": np.zeros(1, int),
-    }
-    loss = Ranking().loss(lambda images: jnp.zeros((1, 12, 1)), batch, jax.random.split(KEY, 1))
+    loss = TASK.objective.loss(jnp.zeros((1, 12, 1)), {"level": np.tile(np.arange(6), (1, 2))}, None)
     assert loss["loss"] == pytest.approx([60 * 10 / 12])  # a block of the paper's batch has 60 pairs
 
 
@@ -93,9 +85,9 @@ def test_the_ranking_loss_is_divided_by_images_and_pairs_cross_sources():
 @pytest.mark.parametrize(("network", "convolutions"), [(models.VGG16, 13), (models.ResNet18, 20)])
 def test_the_step_lowers_to_native_convolutions(platform, network, convolutions):
     network = network(dtype=jnp.bfloat16)
-    step = Step(Ranking(), network, SGD, 10)
-    state = jax.eval_shape(step.start, variable_shapes(network, 64))
-    traced = sharded(step, device_mesh(4), donate=True).trace(state, pad_groups(ranking_batch(4, 64), 4), KEY)
+    step, batch = ranking_step(network, 4, 64, devices=4)
+    state = jax.eval_shape(lambda variables: starting_state(SGD, variables), variable_shapes(network, 64))
+    traced = sharded(step, device_mesh(4), donate=True).trace(state, batch, TASK)
     module = traced.lower(lowering_platforms=(platform,)).as_text()
     native = [line for line in module.splitlines() if "stablehlo.convolution" in line]
     assert len(native) >= convolutions
@@ -142,6 +134,8 @@ def test_adam_matches_pytorchs():
 def test_schedules_and_the_budget():
     spaced = learning_rate(Optimizer("sgd", 1e-2, Schedule("exponential", factor=0.1)), 5)
     np.testing.assert_allclose([spaced(i) for i in range(5)], np.logspace(-2, -3, 5), rtol=1e-5)
+    cosine = learning_rate(Optimizer("sgd", 2.0, Schedule("cosine", factor=0.1)), jnp.int32(8))
+    np.testing.assert_allclose(cosine(jnp.arange(10)), optax.cosine_decay_schedule(2.0, 8, 0.1)(jnp.arange(10)), 1e-6)
     stage = Stage(Regression(), msgspec.structs.replace(SGD, schedule=Schedule("step", warmup=300)), 50_000)
     short = stage.on_budget(0.01)
     assert (short.steps, short.optimizer.schedule.every, short.optimizer.schedule.warmup) == (500, 100, 3)

@@ -14,7 +14,7 @@ from jiqa.experiment.config_files import load_config
 from jiqa.experiment.inputs import read_inputs
 from tests import databases
 from tests.browser import shown
-from tests.samples import encoded, photo, write_files
+from tests.samples import assert_close, encoded, photo, write_files
 
 BRIEF = [
     *("train", "--config", "rankiqa", "--config.network.crop=48", "--config.policy.crops=4"),
@@ -96,9 +96,10 @@ def test_a_damaged_checkpoint_is_set_aside_and_the_result_is_the_same(workdir, c
     for file in (copy / "checkpoints" / "finetune-0").rglob("*"):
         if file.is_file():
             file.write_bytes(file.read_bytes()[:10])
+    (copy / "model/model.safetensors").write_bytes(b"")
     status, _, err = jiqa_cli(*command, "--workdir", copy)
     assert (status, "set aside" in err, "rank: resuming after step 4" in err) == (0, True, True)
-    assert (copy / "model/model.safetensors").read_bytes() == (workdir / "model/model.safetensors").read_bytes()
+    assert_close(*([jiqa.load(folder).model.variables] for folder in (copy, workdir)))  # it ran beside another before
 
 
 def test_another_run_in_the_same_directory_is_refused(workdir, command, ratings, tmp_path, jiqa_cli):
@@ -120,7 +121,7 @@ def test_init_and_tests_on_other_data(workdir, ratings, tmp_path, jiqa_cli):
         *("--config.finetune.optimizer.layer_rates.conv*=0", "--config.split.test=0", f"--config.test_on={ratings}"),
     )
     assert status == 0, err
-    before, after = (jiqa.load(folder)._variables["params"] for folder in (workdir, tmp_path))
+    before, after = (jiqa.load(folder).model.variables["params"] for folder in (workdir, tmp_path))
     assert [name for name in after if (after[name]["kernel"] != before[name]["kernel"]).any()] == ["dense_out"]
     results = read(tmp_path / "results.json")
     assert (results["n"], results["test_on"][str(ratings)]["n"]) == (0, 40)
@@ -155,10 +156,10 @@ def test_the_tid2013_preset_runs_with_accumulation_in_bfloat16(ratings, tmp_path
         *("--config.precision=bfloat16", "--config.rank.accumulate=2"),
     )
     assert status == 0, err
-    assert "9 groups do not divide among 4 device(s) and 2 pass(es); 7 masked" in err
+    assert "45 crops do not divide among 4 device(s) and 2 pass(es); 11 masked" in err
     assert "chromatic_aberration" in out
     assert [row["step"] for row in rows(tmp_path)] == [1, 2]
-    assert {weights.dtype.name for weights in jax.tree.leaves(jiqa.load(tmp_path)._variables)} == {"float32"}
+    assert {weights.dtype.name for weights in jax.tree.leaves(jiqa.load(tmp_path).model.variables)} == {"float32"}
 
 
 def test_sources_leave_out_each_repeats_test_scenes(ratings):
@@ -222,5 +223,5 @@ def test_paper_presets_carry_the_papers_recipe(preset):
     rank, finetune = stages["rank"], stages["finetune"]
     assert (settings.repeats, settings.pooling.by, settings.policy.crops) == (10, "mean", 30)
     assert (settings.network.name, settings.network.crop) == ("vgg16", 224)
-    assert rank.method.blocks * rank.method.sources_per_block * len(rank.method.levels) == 48
+    assert rank.method.blocks * rank.method.sources_per_block * rank.method.level_count == 48
     assert (rank.steps, rank.optimizer.rate, finetune.steps, finetune.optimizer.rate) == (50_000, 1e-5, 20_000, 1e-6)

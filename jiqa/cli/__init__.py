@@ -45,6 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     gc.set_threshold(50_000)  # importing and tracing make many objects that last, and each collection walks them
     atexit.register(gc.freeze)  # as would those at exit
+    _raise_pillows_limit()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a file name must not fail on a narrow locale
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -71,6 +72,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return status
     print("jiqa:", printable_lines(message), file=sys.stderr)
     return 2
+
+
+def _raise_pillows_limit() -> None:
+    from PIL import Image
+
+    from jiqa.data.images import MAX_PIXELS
+
+    Image.MAX_IMAGE_PIXELS = MAX_PIXELS
 
 
 def _out_of_device_memory(command: str, error: Exception) -> str:

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from jiqa.engine.process import tune_process
+    from jiqa.cli.process import tune_process
 
     tune_process()
     report: dict[str, Any] = {"versions": _versions(), "devices": [], "precision": {}, "caches": _caches()}
@@ -76,7 +76,7 @@ def _devices_and_checks() -> dict[str, Any]:
     import jax
     import jax.numpy as jnp
 
-    from jiqa.engine.devices import compute_dtype
+    from jiqa.devices import compute_dtype
     from jiqa.experiment import self_check
 
     devices = [

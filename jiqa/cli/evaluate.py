@@ -53,7 +53,7 @@ def run(options: argparse.Namespace) -> int:
     if options.predictions and len(options.model) > 1:
         raise InputError("--predictions holds one model's scores. Name one model, or use `jiqa score --format csv`.")
 
-    from jiqa.engine.process import tune_process
+    from jiqa.cli.process import tune_process
     from jiqa.experiment.testing import evaluate, write_predictions
     from jiqa.scoring.loading import load
 

@@ -26,7 +26,7 @@ def run(options: argparse.Namespace) -> int:
     if options.out.is_dir() or options.out.name in {"model.json", "model.safetensors"}:
         raise InputError(f"{options.out} is a folder, or a part of a model. Name a file, such as model.onnx.")
 
-    from jiqa.engine.process import take_device_memory_as_needed
+    from jiqa.cli.process import take_device_memory_as_needed
     from jiqa.files import write_whole
     from jiqa.scoring.export import to_onnx
     from jiqa.scoring.loading import load

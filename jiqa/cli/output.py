@@ -20,12 +20,12 @@ def progress_bar(images: Iterable[Any], count: int | None) -> Any:
     return tqdm(images, total=count, unit=" images", leave=False, disable=count == 1 or None)
 
 
-def log_scoring_devices() -> None:
+def log_scoring_devices(precision: str = "float32") -> None:
     import jax
 
-    from jiqa.engine.devices import describe_devices
+    from jiqa.devices import describe_devices
 
-    log.info("Devices: %s. Precision: float32.", describe_devices(jax.local_devices()))
+    log.info("Devices: %s. Precision: %s.", describe_devices(jax.local_devices()), precision)
 
 
 def exit_status(*, done: int, failed: int) -> int:

@@ -17,12 +17,12 @@ from jiqa.scoring.catalogue import describe_scale
 
 if TYPE_CHECKING:
     from jiqa.scoring.inputs import Pair
-    from jiqa.scoring.scorer import Scorer
+    from jiqa.scoring.scorer import Prepared, Scorer
 
 log = logging.getLogger(__name__)
 
 _HUGE_PIXELS = 20_000_000
-_THREADS_PER_CORE = 3  # most are waiting for the network, which takes one image at a time, while the rest decode
+_THREADS_PER_CORE = 3  # some are waiting for the disk or for a metric, while the rest decode
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,6 +39,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--ref", type=Path, metavar="FILE_OR_FOLDER", help="one original, or a folder of them under the same names"
     )
     parser.add_argument("--format", choices=FORMATS, default="table")
+    parser.add_argument(
+        "--precision",
+        choices=["float32", "bfloat16"],
+        default="float32",
+        help="of a learned model's network; bfloat16 is for accelerators, and moves scores a little",
+    )
     parser.add_argument("--map", type=Path, metavar="DIR", help="draw where each image is good or bad")
     parser.add_argument(
         "--threshold",
@@ -50,14 +56,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    from jiqa.cli.process import tune_process
     from jiqa.data.references import References
-    from jiqa.engine.process import tune_process
     from jiqa.scoring.inputs import map_pairs
-    from jiqa.scoring.loading import load
+    from jiqa.scoring.loading import load_at
+    from jiqa.scoring.pending import MOST_WAITING
+    from jiqa.scoring.scorer import score_prepared
 
     tune_process()
     models = options.model or ["default"]
-    scorers = [load(model) for model in models]
+    scorers = [load_at(model, options.precision) for model in models]
     thresholds = _thresholds(options.threshold, scorers)
     if (comparing := [scorer.name for scorer in scorers if scorer.needs_reference]) and not options.ref:
         raise InputError(f"{comparing[0]} compares images with their originals. Name those with --ref.")
@@ -69,14 +77,15 @@ def run(options: argparse.Namespace) -> int:
 
         maps = MapFolder(options.map, scorers, map(Path, options.paths))
     files = ImageFiles(options.paths)
-    _print_heading(options.format, scorers)
+    _print_heading(options, scorers)
 
     to_read, to_report = tee(files)
     images = ((found.file, references and references.of(found.file, found.relative)) for found in to_read)
-    scored = map_pairs(partial(_scored, scorers), images, _THREADS_PER_CORE)
+    prepared = map_pairs(partial(_prepared, scorers, keep_pixels=bool(options.map)), images, _THREADS_PER_CORE)
+    scored = score_prepared(scorers, prepared, most_waiting=0 if options.map else MOST_WAITING)
     done = failed = worse = 0
     with progress_bar(scored, files.count) as bar:
-        for (pair, outcomes), found in zip(bar, to_report, strict=True):
+        for (image, outcomes), found in zip(bar, to_report, strict=True):
             complaints = []
             for scorer, threshold, outcome in zip(scorers, thresholds, outcomes, strict=True):
                 if isinstance(outcome, InputError):
@@ -86,27 +95,27 @@ def run(options: argparse.Namespace) -> int:
                 done += 1
                 if outcome < threshold if scorer.higher_is_better else outcome > threshold:
                     worse += 1
-                    complaints.append(f"{pair.name}: {scorer.name} gives {outcome:.6g}, worse than {threshold:g}.")
-                if options.map:
-                    maps.write(scorer, found.relative, pair, outcome)
+                    complaints.append(f"{image.name}: {scorer.name} gives {outcome:.6g}, worse than {threshold:g}.")
+                if image.pair:
+                    maps.write(scorer, found.relative, image.pair, outcome)
             with bar.external_write_mode():
                 for complaint in dict.fromkeys(complaints):
                     log.error("jiqa: %s", printable(complaint))
-                sys.stdout.write(FORMATS[options.format](pair.name, list(zip(models, outcomes, strict=True))))
+                sys.stdout.write(FORMATS[options.format](image.name, list(zip(models, outcomes, strict=True))))
                 sys.stdout.flush()
     return exit_status(done=done, failed=failed + files.failures + worse)
 
 
-def _scored(scorers: list["Scorer"], pair: "Pair") -> tuple["Pair", list[float | InputError]]:
-    from jiqa.engine.process import release_memory
-    from jiqa.scoring.scorer import outcome_of
+def _prepared(scorers: list["Scorer"], pair: "Pair", *, keep_pixels: bool) -> "Prepared":
+    from jiqa.cli.process import release_memory
+    from jiqa.scoring.scorer import Prepared, prepare
 
-    outcomes = []
+    inputs = []
     for scorer in scorers:
         if not isinstance(pair.pixels, InputError) and pair.pixels.size > 3 * _HUGE_PIXELS:
             release_memory()
-        outcomes.append(outcome_of(scorer, pair))
-    return pair, outcomes
+        inputs.append(prepare(scorer, pair))
+    return Prepared(pair.name, inputs, pair if keep_pixels else None)
 
 
 def _thresholds(given: list[float] | None, scorers: list["Scorer"]) -> list[float]:
@@ -121,11 +130,11 @@ def _thresholds(given: list[float] | None, scorers: list["Scorer"]) -> list[floa
     return given
 
 
-def _print_heading(layout: str, scorers: list["Scorer"]) -> None:
-    if layout == "csv":
+def _print_heading(options: argparse.Namespace, scorers: list["Scorer"]) -> None:
+    if options.format == "csv":
         print(CSV_HEADER)
-    if layout != "table":
+    if options.format != "table":
         return
-    log_scoring_devices()
+    log_scoring_devices(options.precision)
     for scorer in scorers:
         log.info("%s: %s", scorer.name, describe_scale(scorer.score_range, scorer.higher_is_better))

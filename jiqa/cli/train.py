@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", required=True, metavar="FILE[:PRESET]", help="a config file, or a shipped name")
     parser.add_argument("--workdir", type=Path, metavar="DIR", help="default: a folder of its own under runs/")
+    parser.add_argument("--repeat", type=int, metavar="K", help="run only this repeat, from 0, as one job of an array")
     parser.add_argument("--profile", action="store_true", help="record a few steps of each stage with JAX's profiler")
     parser.add_argument("--distributed", action="store_true", help="join the other hosts of a Slurm job or a TPU pod")
     parser.add_argument("--deterministic", action="store_true", help="on a GPU, give the same weights in every run")
@@ -24,8 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    from jiqa.cli.process import keep_compilations, make_deterministic, reuse_memory
     from jiqa.engine import hosts
-    from jiqa.engine.process import keep_compilations, make_deterministic, reuse_memory
     from jiqa.experiment.config_files import find_config, load_config
     from jiqa.experiment.workdir import default_workdir
 
@@ -43,19 +44,23 @@ def run(options: argparse.Namespace) -> int:
         log.info("%s", config.settings.about)
     log.info("Work directory: %s", workdir)
 
+    from jiqa.cli.signals import stopping_on_signals
     from jiqa.engine.stopping import Stopped
     from jiqa.experiment.run import run_experiment
 
     try:
-        results = run_experiment(config, workdir, profile=options.profile)
+        with stopping_on_signals() as requests:  # after joining, where JAX takes SIGTERM for itself
+            repeat = options.repeat
+            results = run_experiment(config, workdir, repeat=repeat, profile=options.profile, stop_requests=requests)
     except Stopped as stop:
         return stop.status
     if hosts.is_writer():
-        _print_results(results, workdir)
+        _print_results(results)
+        _print_next_steps(workdir, options.repeat)
     return 0
 
 
-def _print_results(results: dict[str, Any], workdir: Path) -> None:
+def _print_results(results: dict[str, Any]) -> None:
     for stage, row in results["stages"].items():
         _print_held_out(stage, row)
     for name, pooled in {"the held-out scenes": results, **results["test_on"]}.items():
@@ -64,8 +69,17 @@ def _print_results(results: dict[str, Any], workdir: Path) -> None:
             print(f"Test on {name} ({pooled['n']} images{median}): {correlations(pooled)}")
             for note in dict.fromkeys(note for repeat in repeats for note in repeat["notes"]):
                 log.warning("%s", note)
-    print(f"Results: {workdir / 'results.json'}, and as a page: {workdir / 'report.html'}")
-    print(f"Score an image with:\n  {_command()} score photo.jpg --model {shlex.quote(str(workdir / 'model'))}")
+
+
+def _print_next_steps(workdir: Path, repeat: int | None) -> None:
+    from jiqa.experiment.workdir import model_folder
+
+    if repeat is None:
+        print(f"Results: {workdir / 'results.json'}, and as a page: {workdir / 'report.html'}")
+    else:
+        print(f"Repeat {repeat} is done. The same command without --repeat runs any that are left, and pools them all.")
+    model = shlex.quote(str(model_folder(workdir, repeat or 0)))
+    print(f"Score an image with:\n  {_command()} score photo.jpg --model {model}")
 
 
 def _overrides(arguments: list[str]) -> dict[str, str]:

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from jiqa.data.crops import centre
 from jiqa.data.dataset import Dataset, Example
 from jiqa.data.images import load_image
+from jiqa.data.policy import centre
 from jiqa.data.teacher import vsi_of_pair
 from jiqa.data.threads import map_ahead
 from jiqa.distortions import RECIPES

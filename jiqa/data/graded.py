@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
-from jiqa.data.crops import centre
 from jiqa.data.images import load_image
+from jiqa.data.policy import centre
 from jiqa.data.threads import map_ahead
 from jiqa.distortions import Distortion
 from jiqa.files import spreadsheet_text, write_whole

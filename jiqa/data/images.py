@@ -3,7 +3,9 @@
 import functools
 import io
 import os
+import threading
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Protocol
 
@@ -13,6 +15,9 @@ from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
 from jiqa.errors import InputError
 
 MAX_PIXELS = 300_000_000
+_TOO_LARGE = f"larger than the limit of {MAX_PIXELS // 10**6} megapixels. Cut it into parts."
+_ABOVE_PILLOWS_LIMIT = (Image.DecompressionBombError, Image.DecompressionBombWarning)
+_lifting_pillows_limit = threading.Lock()
 _PIXELS_DECODED_AT_ONCE = 80_000_000
 _SUFFIXES_BY_FORMAT = {
     "JPEG": ".jpg .jpeg .jpe .jfif",
@@ -61,6 +66,8 @@ def bulk(image: object) -> float:
             return 0
         with Image.open(image, formats=_formats()) as header:
             return header.width * header.height / _PIXELS_DECODED_AT_ONCE
+    except _ABOVE_PILLOWS_LIMIT:
+        return 1
     except Exception:  # `load_image` will say why
         return 0
 
@@ -74,23 +81,33 @@ def _formats() -> list[str]:
         pass
     else:
         pillow_heif.register_heif_opener()
-    if Image.MAX_IMAGE_PIXELS is not None:  # Pillow's own limit is below a phone's 200 megapixels
-        Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, MAX_PIXELS)
     Image.init()
     return [name for name in _SUFFIXES_BY_FORMAT if name in Image.OPEN]
 
 
 def _decode(stream: IO[bytes]) -> np.ndarray:
-    too_large = f"larger than the limit of {MAX_PIXELS // 10**6} megapixels. Cut it into parts."
+    """Pillow's own limit is below a phone's 200 megapixels. It is the program's, so it is lifted only for a moment."""
+    with suppress(*_ABOVE_PILLOWS_LIMIT):
+        return _decode_within_limit(stream)
+    with _lifting_pillows_limit:
+        limit = Image.MAX_IMAGE_PIXELS
+        Image.MAX_IMAGE_PIXELS = MAX_PIXELS
+        try:
+            return _decode_within_limit(stream)
+        except _ABOVE_PILLOWS_LIMIT as error:
+            raise InputError(_TOO_LARGE) from error
+        finally:
+            Image.MAX_IMAGE_PIXELS = limit
+
+
+def _decode_within_limit(stream: IO[bytes]) -> np.ndarray:
     try:
         image = Image.open(stream, formats=_formats())
-    except Image.DecompressionBombError as error:
-        raise InputError(too_large) from error
     except UnidentifiedImageError as error:
         stream.seek(0)
         raise InputError(_why_unreadable(stream.read(12))) from error
     if image.width * image.height > MAX_PIXELS:
-        raise InputError(f"{image.width}x{image.height} is {too_large}")
+        raise InputError(f"{image.width}x{image.height} is {_TOO_LARGE}")
     ImageOps.exif_transpose(image, in_place=True)
     return _to_rgb(image)
 

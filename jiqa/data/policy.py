@@ -119,3 +119,9 @@ def resized(pixels: np.ndarray, size: Size) -> np.ndarray:
         return np.asarray(narrow.resize((size[1], size[0]), Image.Resampling.BILINEAR))
 
     return resize(pixels) if pixels.dtype == np.uint8 else np.stack([resize(pixels[..., i]) for i in range(3)], axis=-1)
+
+
+def centre(image: np.ndarray, side: int) -> np.ndarray:
+    """The middle of `image`, at most `side` each way, as a copy that lets the rest go."""
+    top, left = (max(size - side, 0) // 2 for size in image.shape[:2])
+    return image[top : top + side, left : left + side].copy()

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from typing import Any, TypeVar
 
-from jiqa.cores import core_count
+from jiqa.machine import core_count
 
 Result = TypeVar("Result")
 

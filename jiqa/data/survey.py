@@ -13,8 +13,10 @@ from jiqa.data.dataset import Dataset, Example
 from jiqa.data.images import ImageFile, bulk, load_image
 from jiqa.data.threads import map_ahead
 from jiqa.errors import InputError, listing
+from jiqa.records import Size
 
 Hashes = Mapping[ImageFile, str]
+Sizes = Mapping[ImageFile, Size]
 
 
 def content_hash(pixels: np.ndarray) -> str:
@@ -32,7 +34,7 @@ class Survey(NamedTuple):
     """Of the usable files, and what is wrong with the others."""
 
     hashes: dict[ImageFile, str]
-    sizes: dict[ImageFile, str]
+    sizes: dict[ImageFile, Size]
     problems: list[str]
 
 
@@ -45,12 +47,12 @@ def usable(dataset: Dataset, smallest_side: int) -> Survey:
     return found
 
 
-def require_references(dataset: Dataset, sizes: Mapping[ImageFile, str], user: str) -> None:
+def require_references(dataset: Dataset, sizes: Sizes, user: str) -> None:
     """Every image must have a reference of its own size."""
     if not any(example.reference for example in dataset.examples):
         raise InputError(f"{user} needs references, and {dataset.name} has none. Add a 'reference' column.")
     problems = [
-        f"{e.image} is {sizes[e.image]}, but {e.reference} is {sizes[e.reference]}"
+        f"{e.image} is {_shown(sizes[e.image])}, but {e.reference} is {_shown(sizes[e.reference])}"
         if e.reference
         else f"{e.image} has none"
         for e in dataset.examples
@@ -64,15 +66,15 @@ def require_references(dataset: Dataset, sizes: Mapping[ImageFile, str], user: s
 
 
 def survey(dataset: Dataset, smallest_side: int = 0) -> Survey:
-    def inspect(file: ImageFile) -> tuple[str, str] | InputError:
+    def inspect(file: ImageFile) -> tuple[str, Size] | InputError:
         try:
             pixels = load_image(file)
         except InputError as error:
             return error
-        size = f"{pixels.shape[1]}x{pixels.shape[0]}"
-        if min(pixels.shape[:2]) < smallest_side:
+        size = pixels.shape[:2]
+        if min(size) < smallest_side:
             return InputError(
-                f"{file}: {size} is smaller than the {smallest_side}x{smallest_side} crop. "
+                f"{file}: {_shown(size)} is smaller than the {smallest_side}x{smallest_side} crop. "
                 "Remove it, or lower --config.network.crop."
             )
         return content_hash(pixels), size
@@ -85,6 +87,10 @@ def survey(dataset: Dataset, smallest_side: int = 0) -> Survey:
         sizes={file: size for file, (_, size) in read.items()},
         problems=[str(outcome) for outcome in outcomes if isinstance(outcome, InputError)],
     )
+
+
+def _shown(size: Size) -> str:
+    return f"{size[1]}x{size[0]}"
 
 
 def join_copies(dataset: Dataset, hashes: Hashes) -> Dataset:

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jiqa.data.crops import Crops
 from jiqa.data.dataset import Example
-from jiqa.data.survey import content_hash
+from jiqa.data.store import ImageStore, distorted
+from jiqa.data.survey import content_hash, files_of
 from jiqa.distortions import Distortion
 from jiqa.files import cache_folder, write_whole
 from jiqa.metrics import vsi
@@ -21,18 +21,24 @@ def vsi_of_pair(image: np.ndarray, reference: np.ndarray) -> float:
     return _kept([content_hash(image), content_hash(reference)], 1, lambda: [float(vsi(image, reference))])[0]
 
 
-def vsi_of_levels(crops: Crops, source: Example, distortions: Sequence[Distortion]) -> dict[tuple[int, int], float]:
-    """By the distortion's index and the level, from 1."""
-    pristine = crops.whole_source(source)[:, :]
-    cases = [(kind, level) for kind, d in enumerate(distortions) for level in range(1, len(d.strengths) + 1)]
-    values = _kept(
-        [content_hash(pristine), source.name, [(d.name, d.strengths) for d in distortions]],  # the name seeds the noise
-        len(cases),
-        lambda: [
-            float(vsi(crops.whole_distorted(source, distortions[kind], level)[:, :], pristine)) for kind, level in cases
-        ],
-    )
-    return dict(zip(cases, values, strict=True))
+def vsi_of_stored(store: ImageStore, example: Example, image: int, reference: int) -> float:
+    """Of an example whose files have these numbers. They are decoded only if the value is not known."""
+    identity = [store.hashes[file] for file in files_of(example)]
+    return _kept(identity, 1, lambda: [float(vsi(store.pixels(image), store.pixels(reference)))])[0]
+
+
+def vsi_of_levels(store: ImageStore, source: Example, recipe: Sequence[Distortion], numbers: np.ndarray) -> list[float]:
+    """Of each distortion's levels from 1. `numbers` is `[distortions, levels]`, from 0."""
+    pristine = store.pixels(numbers[0, 0])
+    cases = [(kind, level) for kind in range(len(recipe)) for level in range(1, numbers.shape[1])]
+
+    def whole(kind: int, level: int) -> np.ndarray:
+        if recipe[kind].kind == "pointwise":  # the store holds none
+            return distorted(pristine, recipe[kind], level, source.name)
+        return store.pixels(numbers[kind, level])
+
+    identity = [content_hash(pristine), source.name, [(d.name, d.strengths) for d in recipe]]  # the name seeds noise
+    return _kept(identity, len(cases), lambda: [float(vsi(whole(*case), pristine)) for case in cases])
 
 
 def _kept(identity: object, count: int, compute: Callable[[], list[float]]) -> list[float]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-from jiqa.cores import core_count
+from jiqa.machine import core_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

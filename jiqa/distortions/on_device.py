@@ -1,7 +1,6 @@
 """The distortions that a training step applies to crops itself, which spares the host."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +13,13 @@ from jiqa.ops.platforms import by_platform
 def apply_pointwise(
     distortions: Sequence[Distortion], images: Array, kinds: Array, levels: Array, keys: Array
 ) -> Array:
-    """Distort those of `images` [groups, n, h, w, 3] whose distortion is pointwise; the host has done the others.
+    """Distort those of `images` [n, h, w, 3] whose distortion is pointwise; the host has done the others.
 
-    `kinds` and `levels` are [groups, n], where a kind is an index into `distortions`. `keys` has one for each group.
+    `kinds`, `levels` and `keys` have an entry for each image. A kind is an index into `distortions`.
     """
     pointwise = [distortion for distortion in distortions if distortion.kind == "pointwise"]
     branches = jnp.array([pointwise.index(d) + 1 if d in pointwise else 0 for d in distortions])[kinds]
-    image_keys = jax.vmap(partial(jax.random.split, num=images.shape[1]))(keys)
     operations = [lambda image, *_: image, *(distortion.__call__ for distortion in pointwise)]
-    flat = (branches.ravel(), images.reshape(-1, *images.shape[2:]), image_keys.ravel(), levels.ravel())
 
     def distort(branch: Array, image: Array, key: Array, level: Array) -> Array:
         return jax.lax.switch(branch, operations, image, key, level)
@@ -31,4 +28,4 @@ def apply_pointwise(
         return jax.lax.map(lambda one: distort(*one), arrays)
 
     # An accelerator works out every branch for every image in one pass, where a loop would stall it at each image.
-    return by_platform(*flat, cpu=in_turn, plain=jax.vmap(distort)).reshape(images.shape)
+    return by_platform(branches, images, keys, levels, cpu=in_turn, plain=jax.vmap(distort))

@@ -1,1 +1,1 @@
-"""Runs one stage of any method: the step, its optimiser, the loop, checkpoints and logs."""
+"""Trains one stage of any method, for several repeats side by side. docs/architecture.md shows the way through it."""

@@ -4,6 +4,7 @@ import logging
 import re
 import time
 import zlib
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ import orbax.checkpoint as ocp
 from jiqa.engine import hosts
 from jiqa.engine.step import State
 from jiqa.errors import InputError
-from jiqa.methods.method import Variables
+from jiqa.models.variables import Variables
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +37,9 @@ def _stored_form(checkpoint: Checkpoint) -> dict[str, Any]:
     """The optimiser's arrays go by number, so that the names of optax's internals are no part of the format."""
     state, best = checkpoint
     optimizer = {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(state.optimizer))}
-    return {**state._asdict(), "optimizer": optimizer, **({"best": best._asdict()} if best else {})}
+    diverged_at = np.zeros((), np.int32)  # the format has it, and a diverged state is never saved
+    stored = {**state._asdict(), "optimizer": optimizer, "diverged_at": diverged_at}
+    return stored | {"best": best._asdict()} if best else stored
 
 
 def _checksum(stored: dict[str, Any]) -> np.ndarray:
@@ -48,10 +51,11 @@ def _checksum(stored: dict[str, Any]) -> np.ndarray:
 
 
 class Checkpoints:
-    """Every device holds the whole state, so one host stores it as plain arrays, and any devices can resume it."""
+    """One repeat's. One host stores the whole state as plain arrays, so that any devices can resume it."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self._manager = folder, None
+        self.folder = folder
+        self._manager = None
         if hosts.is_writer():
             folder.mkdir(parents=True, exist_ok=True)
             alone = ocp.options.MultiprocessingOptions(active_processes={0})
@@ -73,17 +77,18 @@ class Checkpoints:
         return self.folder / str(steps[-1]) if (steps := self._steps()) else None
 
     def save(self, step: int, checkpoint: Checkpoint) -> None:
-        with hosts.failing_together():
-            if self._manager:
-                stored = jax.device_get(_stored_form(checkpoint))
-                try:
-                    self._manager.save(step, args=ocp.args.StandardSave(stored | {"checksum": _checksum(stored)}))
-                except (OSError, ValueError) as error:  # TensorStore raises the second
-                    cause = re.search(r"OS error \d+: \w+ ([\w -]+)", str(error))
-                    raise InputError(
-                        f"{self.folder}: step {step} could not be saved ({cause[1] if cause else error}). Free some "
-                        "space there. The same command then resumes from the checkpoint before."
-                    ) from error
+        """Of arrays on the host. Only the writer stores it."""
+        if not self._manager:
+            return
+        stored = _stored_form(checkpoint)
+        try:
+            self._manager.save(step, args=ocp.args.StandardSave(stored | {"checksum": _checksum(stored)}))
+        except (OSError, ValueError) as error:  # TensorStore raises the second
+            cause = re.search(r"OS error \d+: \w+ ([\w -]+)", str(error))
+            raise InputError(
+                f"{self.folder}: step {step} could not be saved ({cause[1] if cause else error}). Free some "
+                "space there. The same command then resumes from the checkpoint before."
+            ) from error
 
     def restore(self, shapes: Checkpoint) -> Checkpoint | None:
         """The newest state that can be read, on the host. A damaged one is set aside."""
@@ -105,9 +110,9 @@ class Checkpoints:
             log.warning("Checkpoint %d cannot be read (%.100s), and is set aside as %s.", step, error, aside)
             return None
         leaves = [stored["optimizer"][str(i)] for i in range(len(stored["optimizer"]))]
-        stored["optimizer"] = jax.tree.unflatten(jax.tree.structure(blank.state.optimizer), leaves)
-        best = Best(**stored.pop("best")) if blank.best else None
-        return Checkpoint(State(**stored), best)
+        optimizer = jax.tree.unflatten(jax.tree.structure(blank.state.optimizer), leaves)
+        best = Best(**stored["best"]) if blank.best else None
+        return Checkpoint(State(stored["step"], stored["variables"], optimizer), best)
 
     def keep_only_newest(self) -> None:
         for step in self._steps()[:-1]:
@@ -116,3 +121,27 @@ class Checkpoints:
 
     def _steps(self) -> list[int]:
         return sorted(self._manager.all_steps()) if self._manager else []
+
+
+class Saver:
+    """Writes checkpoints in the background, one after another."""
+
+    def __init__(self) -> None:
+        self._thread = ThreadPoolExecutor(1, "saver")
+        self._saves: list[Future[None]] = []
+
+    def start(self, checkpoints: Checkpoints, step: int, checkpoint: Checkpoint) -> None:
+        self._saves.append(self._thread.submit(checkpoints.save, step, checkpoint))
+
+    def is_busy(self) -> bool:
+        """Raises the error of any save that has failed."""
+        while self._saves and self._saves[0].done():
+            self._saves.pop(0).result()
+        return bool(self._saves)
+
+    def wait(self) -> None:
+        while self._saves:
+            self._saves.pop(0).result()
+
+    def close(self) -> None:
+        self._thread.shutdown()

@@ -1,72 +1,136 @@
-"""Batches on their way to the devices. A host draws only the groups that its own devices take."""
+"""The calls that take some repeats from where they are to their end, each with its batches on the devices."""
 
-import time
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jiqa.data.pipeline import batches
-from jiqa.engine.devices import AXIS
-from jiqa.engine.step import Groups, group_order
-from jiqa.methods.material import Material
-from jiqa.methods.method import Batch, Method
+from jiqa.devices import is_cpu
+from jiqa.engine.batch import Batch, Layout
+from jiqa.engine.placement import Placement
+from jiqa.engine.repeat import Repeat
+from jiqa.engine.source import CropSource
+from jiqa.machine import core_count, memory_bytes
 
-
-def draw_batch(
-    method: Method, material: Material, items: Sequence[Any], rng: np.random.Generator, numbers: Sequence[int]
-) -> Batch:
-    """These groups of one step, where -1 pads. Each has its own random stream, so no other group affects it."""
-    groups, seed = method.groups(items, rng), int(rng.integers(2**63))
-    wanted = [max(number, 0) for number in numbers]
-    drawn = {n: method.draw(material, groups[n], np.random.default_rng([seed, n])) for n in set(wanted)}
-    return {name: _single_width(np.array([drawn[n][name] for n in wanted])) for name in drawn[wanted[0]]}
+_MOST_STEPS = 256  # in a call
+_MOST_CORNERS = 2**18  # in a call, for each device
+_MOST_STREAMED_BYTES = 32e6  # likewise
+_SHARE_OF_MEMORY = 1 / 16  # for the calls that are being cut
 
 
-def _single_width(values: np.ndarray) -> np.ndarray:
-    return values.astype(jax.dtypes.canonicalize_dtype(values.dtype), copy=False)
+class Span(NamedTuple):
+    """For each repeat, the steps done before a call and after it."""
+
+    start: np.ndarray
+    stop: np.ndarray
+
+
+class Steps(NamedTuple):
+    """A call's work for one row."""
+
+    batches: Batch  # a row for each step, up to the capacity
+    count: Any  # of those that are taken
+
+
+class Call(NamedTuple):
+    span: Span
+    steps: Steps
+
+
+def span_after(done: np.ndarray, pauses: Sequence[np.ndarray], most_steps: int) -> Span | None:
+    """It takes no repeat past one of its `pauses`, the sorted steps at which the host has something to do."""
+    stop = done.copy()
+    for index, own in enumerate(pauses):
+        if len(later := own[own.searchsorted(done[index], "right") :]):
+            stop[index] = min(later[0], done[index] + most_steps)
+    return Span(done, stop) if (stop > done).any() else None
+
+
+def spans(done: np.ndarray, pauses: Sequence[np.ndarray], most_steps: int) -> Iterator[Span]:
+    while span := span_after(done, pauses, most_steps):
+        yield span
+        done = span.stop
+
+
+def call_capacity(layout: Layout, source: CropSource, placement: Placement) -> int:
+    """The most steps in a call."""
+    crops = placement.stack * layout.crop_numbers[0].size
+    if not source.streams:
+        return min(max(_MOST_CORNERS // crops, 1), _MOST_STEPS)
+    if is_cpu(placement.devices):  # where one step can take seconds
+        return 1
+    return min(max(int(_MOST_STREAMED_BYTES / (3 * crops * math.prod(source.size))), 1), _MOST_STEPS)
 
 
 class Feed:
-    """`take` gives each step's groups in turn, with their copy to the devices already under way."""
-
     def __init__(
-        self, method: Method, material: Material, items: Sequence[Any], mesh: Mesh, passes: int, seed: int, steps: range
+        self,
+        repeats: Sequence[Repeat],
+        done: np.ndarray,
+        pauses: Sequence[np.ndarray],
+        source: CropSource,
+        layout: Layout,
+        placement: Placement,
     ) -> None:
-        self.group_count = len(method.groups([items[0]] * method.items_per_step(), np.random.default_rng(0)))
-        self._order = group_order(self.group_count, mesh.size, passes)
-        self.padding = len(self._order) - self.group_count
-        self.idle_seconds = 0.0
-        self.failure: Exception | None = None
-        self._sharding, self._steps, self._last_step = NamedSharding(mesh, PartitionSpec(AXIS)), iter(steps), steps.stop
-        rows = sorted(self._sharding.addressable_devices_indices_map(self._order.shape).values())  # type: ignore[type-var]
-        self._numbers = np.concatenate([self._order[index] for index in rows])
+        self._repeats = repeats
+        self._done = done
+        self._pauses = pauses
+        self._source = source
+        self._layout = layout
+        self._placement = placement
+        self._capacity = call_capacity(layout, source, placement)
+        self._stream = self._streamed() if source.streams else None
 
-        def draw(chosen: Sequence[Any], rng: np.random.Generator) -> Batch:
-            return draw_batch(method, material, chosen, rng, self._numbers.tolist())
+    def next_call(self, most_steps: int) -> Call | None:
+        """None after the last. Streamed calls are cut ahead, and so have a length of their own."""
+        if self._stream is not None:
+            span, rows = next(self._stream, (None, None))
+        elif span := span_after(self._done, self._pauses, min(most_steps, self._capacity)):
+            self._done = span.stop
+            rows = self.rows(span)
+        return Call(span, self._placement.put_rows(rows)) if span else None
 
-        self._stream = batches(items, method.items_per_step(), draw, seed=seed, steps=steps)
-
-    def take(self, running: Any = None) -> Groups | None:
-        """None after the last step, or after a `failure`. The wait is idle time if `running`, the newest result, is
-        ready by its end."""
-        if (step := next(self._steps, None)) is None:
-            return None
-        start = time.perf_counter()
-        try:
-            batch = next(self._stream)
-        except Exception as error:
-            if running is None or jax.process_count() > 1:  # nothing to save, or hosts that would not save with us
-                raise
-            self.failure = error
-            return None
-        if running is None or running.is_ready():
-            self.idle_seconds += time.perf_counter() - start
-        batch["progress"] = np.full(len(self._numbers), step / self._last_step, np.float32)
-        groups: Groups = jax.make_array_from_process_local_data(self._sharding, Groups(batch, self._numbers))
-        return groups
+    def rows(self, span: Span) -> Steps:
+        """This host's. An idle slot gets the first repeat's batch, and takes no step."""
+        counts = np.zeros(self._placement.slots, np.int32)
+        counts[: len(self._repeats)] = span.stop - span.start
+        longest = int(counts.max())
+        crops = []
+        labels = []
+        for slot, part in self._placement.local_rows:
+            index = slot if slot < len(self._repeats) else 0
+            start = int(span.start[index])
+            plan = self._repeats[index].plans.between(start, start + longest)
+            crops.append(self._layout.share(plan.crops, part, axis=1))
+            labels.append(plan.labels)
+        batches = Batch(self._source.inputs(_stacked(crops)), _stacked(labels))
+        slots = [row.slot for row in self._placement.local_rows]
+        return Steps(jax.tree.map(self._padded, batches), counts[slots])
 
     def close(self) -> None:
-        self._stream.close()
+        if self._stream is not None:
+            self._stream.close()
+
+    def _padded(self, values: np.ndarray) -> np.ndarray:
+        if values.shape[1] == self._capacity:
+            return values
+        padded = np.zeros((len(values), self._capacity, *values.shape[2:]), values.dtype)
+        padded[:, : values.shape[1]] = values
+        return padded
+
+    def _streamed(self) -> Any:
+        import grain  # slow to import
+
+        crops = len(self._placement.local_rows) * self._capacity * self._layout.crop_numbers[0].size
+        fitting = int(_SHARE_OF_MEMORY * memory_bytes() / (3 * crops * math.prod(self._source.size)))
+        threads = min(core_count(), 32, max(fitting, 1))
+        calls = grain.MapDataset.source(list(spans(self._done, self._pauses, self._capacity))).map(
+            lambda span: (span, self.rows(span))
+        )
+        return iter(calls.to_iter_dataset(grain.ReadOptions(threads, prefetch_buffer_size=threads + 1)))
+
+
+def _stacked(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

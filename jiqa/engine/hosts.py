@@ -2,14 +2,13 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jiqa.data.picture_file import PictureFile
 from jiqa.errors import InputError
 
 _VARIABLES = ("JAX_COORDINATOR_ADDRESS", "JAX_NUM_PROCESSES", "JAX_PROCESS_ID")
@@ -35,22 +34,19 @@ def is_writer() -> bool:
 
 
 def from_writer(values: Any) -> Any:
-    """The writer's arrays, on every host. The others give arrays of the same shapes."""
-    return values if jax.process_count() == 1 else multihost_utils.broadcast_one_to_all(values)
+    return from_host(values, 0)
 
 
-def shared_picture_file() -> PictureFile | None:
-    """For a run of several processes: one file of decoded images for all that are on this machine."""
+def from_host(values: Any, host: int) -> Any:
+    """That host's arrays, on every host. The others give arrays of the same shapes."""
     if jax.process_count() == 1:
-        return None
-    run = np.asarray(from_writer(np.frombuffer(os.urandom(8), np.uint32))).tobytes().hex()
-    file = None
-    with suppress(OSError):  # the cache does without
-        file = PictureFile(run)
-    multihost_utils.sync_global_devices("the file of images is open")
-    if file:
-        file.hide()
-    return file
+        return values
+    return multihost_utils.broadcast_one_to_all(values, is_source=jax.process_index() == host)
+
+
+def from_all(row: np.ndarray) -> np.ndarray:
+    """Every host's row, in their order."""
+    return np.asarray(shared_out(jax.process_count(), lambda _: row[None]))
 
 
 def shared_out(count: int, compute: Callable[[Sequence[int]], Any]) -> Any:
@@ -68,7 +64,7 @@ def shared_out(count: int, compute: Callable[[Sequence[int]], Any]) -> Any:
 
 
 def all_agree(digest: bytes) -> bool:
-    digests = shared_out(jax.process_count(), lambda _: np.frombuffer(digest, np.uint8)[None])
+    digests = from_all(np.frombuffer(digest, np.uint8))
     return bool((digests == digests[0]).all())
 
 
@@ -77,7 +73,7 @@ def failing_together() -> Iterator[None]:
     """A mistake that one host meets stops them all, where the others would wait for it."""
 
     def failures(failed: bool) -> np.ndarray:
-        return np.flatnonzero(shared_out(jax.process_count(), lambda _: np.array([failed])))
+        return np.flatnonzero(from_all(np.array([failed])))
 
     try:
         yield
@@ -85,4 +81,8 @@ def failing_together() -> Iterator[None]:
         failures(True)
         raise
     if len(failed := failures(False)):
-        raise InputError(f"Process {failed[0]} has stopped, and its log says why.")
+        raise failure_of(failed[0])
+
+
+def failure_of(host: int) -> InputError:
+    return InputError(f"Process {host} has stopped, and its log says why.")

@@ -1,188 +1,213 @@
-"""Runs one stage to its end, from its newest checkpoint."""
+"""Trains some repeats side by side, to their end. The host wakes between calls: to log, to save, and to stop."""
 
 import logging
-import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
-from dataclasses import dataclass
-from functools import cached_property, partial
-from pathlib import Path
-from typing import Any
+from contextlib import closing, contextmanager
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jiqa.engine.checkpoints import Best, Checkpoint, Checkpoints
-from jiqa.engine.devices import local_mesh
-from jiqa.engine.feed import Feed
-from jiqa.engine.logs import INITIAL, MetricsLog, Progress, Trace
-from jiqa.engine.predict import on_all_hosts, predictor
-from jiqa.engine.stage import Stage
-from jiqa.engine.step import Figures, State, Step, sharded
-from jiqa.engine.stopping import stop_requests
-from jiqa.engine.weights import starting_variables, variable_shapes
-from jiqa.errors import InputError
-from jiqa.methods.material import Material, Predict
-from jiqa.methods.method import Method, Variables
-from jiqa.models import Network
+from jiqa.engine import hosts
+from jiqa.engine.checkpoints import Checkpoint, Saver
+from jiqa.engine.feed import Call, Feed
+from jiqa.engine.logs import Progress, Trace
+from jiqa.engine.programs import Programs, Table
+from jiqa.engine.record import RepeatRecord
+from jiqa.engine.stopping import Stopped, StopRequests
+from jiqa.engine.validation import Validation
 
 log = logging.getLogger(__name__)
-_STEPS_QUEUED_ON_CPUS = 8  # several CPU devices share threads, and deadlock when a full queue takes one
+_SECONDS_PER_CALL = 0.5  # long enough to hide the host, and short enough for a stop not to wait
 
 
-@dataclass(frozen=True)
-class StageRun:
-    name: str
-    repeat: int
-    stage: Stage[Method]
-    network: Network
-    material: Material
-    seed: int
-    mesh: Mesh
-    workdir: Path
-    profile: bool = False
+class Loop:
+    """`starts` has a state for each slot. Those beyond the records are idle."""
 
-    @property
-    def method(self) -> Method:
-        return self.stage.method
+    def __init__(
+        self,
+        programs: Programs,
+        records: Sequence[RepeatRecord],
+        starts: Sequence[Checkpoint],
+        validation: Validation | None,
+        trace: Trace,
+    ) -> None:
+        self._programs = programs
+        self._placement = programs.placement
+        self._records = records
+        self._validation = validation
+        self._trace = trace
+        self._state, self._best = self._placement.put(starts)
+        tasks = [record.repeat.task for record in records]
+        self._task = self._placement.put(tasks + tasks[:1] * (len(starts) - len(tasks)))
+        self._saver = Saver()
+        self._signal: Callable[[], int] = lambda: 0
+        self._failure: Exception | None = None
+        self._stop: BaseException | None = None  # the cause that all hosts have agreed on
+        self._clock = time.perf_counter()
 
-    def predict(self, variables: Variables) -> Predict:
-        return on_all_hosts(self._predictor(variables))
-
-    @cached_property
-    def _predictor(self) -> Callable[[Variables], Predict]:
-        return predictor(self.method, self.network, self.mesh if jax.process_count() == 1 else local_mesh())
-
-    @cached_property
-    def _items(self) -> Sequence[Any]:
-        return self.method.items(self.material)
-
-    @cached_property
-    def _steps(self) -> int:
-        return self.stage.length(len(self._items))
-
-    @cached_property
-    def _step(self) -> Step:
-        return Step(self.method, self.network, self.stage.optimizer, max(self._steps, 1), self.stage.accumulate)
-
-    def finish(self, given: Variables) -> tuple[Variables, dict[str, Any]]:
-        """The trained variables, on the host, and a summary of the log. It starts from `given`, or resumes."""
-        shapes = jax.eval_shape(self._start, variable_shapes(self.network, self.material.crops.side))
-        with closing(Checkpoints(self.workdir / "checkpoints" / f"{self.name}-{self.repeat}")) as checkpoints:
-            now = checkpoints.restore(shapes)
-            if now is None:
-                key = jax.random.fold_in(jax.random.key(self.seed), 0)  # the steps fold in 1 and up
-                variables = starting_variables(self.network, self.material.crops.side, key, given, self.stage.reset)
-                now = jax.device_get(jax.jit(self._start)(variables))
-            else:
-                log.info("%s: resuming after step %d of %d", self.name, now.state.step, self._steps)
-            with closing(MetricsLog(self.workdir, self.name, self.repeat, int(now.state.step))) as metrics:
-                if now.state.step < self._steps:
-                    now = self._train(now, checkpoints, metrics)
-            checkpoints.keep_only_newest()
-        kept = now.best if now.best and now.best.step else now.state
-        if now.best and self._steps:
-            log.info("%s: keeping step %d of %d, for its validation loss", self.name, kept.step, self._steps)
-        return jax.device_get(kept.variables), metrics.summary(int(kept.step))
-
-    def _start(self, variables: Variables) -> Checkpoint:
-        best = Best(np.int32(0), np.float32(np.inf), variables) if self.stage.keep == "best_epoch" else None
-        return Checkpoint(self._step.start(variables), best)
-
-    def _train(self, start: Checkpoint, checkpoints: Checkpoints, metrics: MetricsLog) -> Checkpoint:
-        stage, best, warnings = self.stage, start.best, {""}
-        initial = {} if start.state.step else self._validation(start.state.variables)
-        for step, state, figures, stop in self._pauses(start.state):
-            if diverged_at := int(state.diverged_at):
-                raise InputError(self._divergence(diverged_at, checkpoints.newest()))
-            if (warning := self.method.trouble(figures)) not in warnings:
-                log.warning("%s: at step %d, %s", self.name, step, warning)
-                warnings.add(warning)
-            if step == 1:
-                figures |= {INITIAL + name: value for name, value in initial.items() if "/" not in name}
-            if self._is_due(step, stage.validate_every) or self._competes(step):
-                figures |= self._validation(state.variables)
-            if best and self._competes(step) and (loss := np.float32(figures["validation_loss"])) < best.loss:
-                best = jax.tree.map(np.array, Best(np.int32(step), loss, state.variables))
-            metrics.write(step, figures)
-            if stop or self._is_due(step, stage.checkpoint_every):
-                checkpoints.save(step, Checkpoint(state, best))
-            if stop:
-                log.warning("%s: stopped, and saved step %d. The same command resumes.", self.name, step)
-                raise stop
-        return Checkpoint(state, best)
-
-    def _pauses(self, start: State) -> Iterator[tuple[int, State, dict[str, float], BaseException | None]]:
-        """Queues steps, and waits for the device only where something is due: there it yields the step, the state,
-        the mean figures since the last pause, and any cause to stop for."""
-        done, stage = int(start.step), self.stage
-        update = sharded(self._step, self.mesh, donate=True)
-        everywhere = NamedSharding(self.mesh, PartitionSpec())
-        state = jax.make_array_from_process_local_data(everywhere, start)
-        key = jax.jit(jax.random.key, out_shardings=everywhere)(self.seed)
-        intervals = stage.log_every, stage.validate_every, stage.checkpoint_every
-        on_several_cpus = self.mesh.size > 1 and self.mesh.devices.flat[0].platform == "cpu"
-        pending: list[Figures] = []
+    def run(self, label: str, stop_requests: StopRequests) -> None:
+        leader = max(self._records, key=lambda record: record.repeat.steps - record.done)
         with (
-            closing(Progress(self.name, done, self._steps)) as progress,
-            closing(self._feed(done)) as feed,
-            closing(Trace(self.workdir, f"{self.name}-{self.repeat}", done, self._steps, self.profile)) as trace,
-            stop_requests() as stop_request,
+            closing(self._feed()) as feed,
+            closing(self._saver),
+            closing(self._trace),
+            closing(Progress(label, leader.done, leader.repeat.steps)) as progress,
         ):
-            since, groups = time.perf_counter(), feed.take()
-            images = feed.group_count * math.prod(groups.batch["images"].shape[1:-3]) if groups else 0
-            for step in range(done + 1, self._steps + 1):
-                with trace.step(step, pending):
-                    state, outputs = update(state, groups, key)
-                    pending.append(outputs)
-                    groups = feed.take(running=outputs["loss"])
-                if on_several_cpus and len(pending) > _STEPS_QUEUED_ON_CPUS:
-                    jax.block_until_ready(pending[-1 - _STEPS_QUEUED_ON_CPUS])
-                stop = feed.failure or stop_request()
-                if stop or step == 1 or self._competes(step) or any(map(partial(self._is_due, step), intervals)):
-                    figures, seconds = _summary(pending, progress), time.perf_counter() - since
-                    figures["images_per_second"] = images * len(pending) / seconds
-                    figures["input_wait"] = feed.idle_seconds / seconds
-                    progress.report(step, figures, seconds / len(pending))
-                    yield step, state, figures, stop
-                    pending, feed.idle_seconds, since = [], 0.0, time.perf_counter()
+            # These compile, which a stop need not wait for: so far there is nothing to save.
+            self._validate_at_start()
+            if not (call := feed.next_call(most_steps=1)):
+                return
+            history = self._train(call)
+            with stop_requests.deferred() as self._signal:
+                self._finish_calls(feed, call, history, leader, progress)
 
-    def _feed(self, done: int) -> Feed:
-        passes = self.stage.accumulate
-        feed = Feed(self.method, self.material, self._items, self.mesh, passes, self.seed, range(done, self._steps))
-        if feed.padding:
-            log.warning(
-                "%s: %d groups do not divide among %d device(s) and %d pass(es); %d masked ones pad them.",
-                *(self.name, feed.group_count, self.mesh.size, passes, feed.padding),
-            )
-        return feed
+    def result(self, slot: int) -> Checkpoint:
+        """On the host, without the optimiser's state."""
+        checkpoint: Checkpoint = self._placement.fetch(Checkpoint(self._state._replace(optimizer=()), self._best), slot)
+        return checkpoint
 
-    def _is_due(self, step: int, every: int) -> bool:
-        return step % every == 0 or step == self._steps
+    def _finish_calls(self, feed: Feed, call: Call, history: Table, leader: RepeatRecord, progress: Progress) -> None:
+        most_steps = 1
+        while True:
+            upcoming, waited = self._prepare(feed, most_steps, history)
+            validation = self._validate(call.span.stop, call.span.stop > call.span.start)
+            jax.block_until_ready((history, validation))
+            now = time.perf_counter()
+            seconds = now - self._clock  # every pause since the last call has ended is in it
+            self._clock = now
+            self._record(call, history, validation, seconds, waited, leader, progress)
+            has_diverged = any(record.has_diverged for record in self._records)
+            if self._agree_to_stop() or has_diverged or not upcoming:
+                break
+            self._save_what_is_due()
+            # Clocks differ, so the writer's decides.
+            steps_per_second = np.max(call.span.stop - call.span.start) / seconds
+            most_steps = int(hosts.from_writer(np.int32(max(_SECONDS_PER_CALL * steps_per_second, 1))))
+            call = upcoming
+            history = self._train(call)
+        self._end()
 
-    def _competes(self, step: int) -> bool:
-        """Whether the best epoch is kept, and this step ends one."""
-        per_step = self.method.items_per_step()
-        ends_an_epoch = step == self._steps or step * per_step % len(self._items) < per_step
-        return self.stage.keep == "best_epoch" and ends_an_epoch
+    def _feed(self) -> Feed:
+        repeats = [record.repeat for record in self._records]
+        pauses = [repeat.pauses for repeat in repeats]
+        pauses[0] = np.union1d(pauses[0], np.array(self._trace.pauses, int))
+        done = np.array([record.done for record in self._records])
+        return Feed(repeats, done, pauses, self._programs.source, self._programs.step.layout, self._placement)
 
-    def _validation(self, variables: Variables) -> dict[str, float]:
-        return self.method.validate(self.predict(variables), self.material) if self.material.held_out else {}
+    def _train(self, call: Call) -> Table:
+        with self._trace.before_call(int(call.span.start[0])):
+            atlas = self._programs.source.on_devices
+            self._state, history = self._programs.train(atlas, self._state, call.steps, self._task)
+        return history
 
-    def _divergence(self, step: int, checkpoint: Path | None) -> str:
-        kept = f"The last good checkpoint is {checkpoint}." if checkpoint else "No checkpoint had been saved yet."
-        return (
-            f"Stage '{self.name}' stopped: the loss or its gradient is not finite at step {step}. {kept} "
-            f"Start again with a lower --config.{self.name}.optimizer.rate."
-        )
+    def _prepare(self, feed: Feed, most_steps: int, running: Table) -> tuple[Call | None, float]:
+        """The next call, while the devices work. The wait is idle time if they have finished by its end."""
+        start = time.perf_counter()
+        upcoming = None
+        with self._stopping_on_failure():
+            upcoming = feed.next_call(most_steps)
+        return upcoming, (time.perf_counter() - start) * running.values.is_ready()
+
+    def _validate_at_start(self) -> None:
+        if self._validation:
+            table = self._run_validation(np.array([record.done for record in self._records]))
+            assert table
+            for slot, record in enumerate(self._records):
+                record.add_first_validation(_floats(table, slot))
+
+    def _validate(self, done: np.ndarray, has_moved: np.ndarray) -> Table | None:
+        due = [step in record.repeat.validations for record, step in zip(self._records, done, strict=True)]
+        if not np.any(due & has_moved):
+            return None
+        if jax.process_count() > 1:  # the others would wait in a collective, so a failure cannot be put off
+            return self._run_validation(done)
+        with self._stopping_on_failure():
+            return self._run_validation(done)
+        return None
+
+    def _run_validation(self, done: np.ndarray) -> Table | None:
+        assert self._validation
+        candidates = np.zeros(self._placement.slots, bool)
+        for slot, record in enumerate(self._records):
+            candidates[slot] = done[slot] in record.repeat.best_epoch_candidates
+        self._best, table = self._validation.run(self._state, self._best, self._task, candidates, self._agree_to_stop)
+        return table
+
+    def _record(
+        self,
+        call: Call,
+        history: Table,
+        validation: Table | None,
+        seconds: float,
+        waited: float,
+        leader: RepeatRecord,
+        progress: Progress,
+    ) -> None:
+        for slot, record in enumerate(self._records):
+            if not (count := int(call.span.stop[slot] - call.span.start[slot])):
+                continue
+            steps = {name: values[:count] for name, values in history.of_slot(slot).items()}
+            is_validated = validation and call.span.stop[slot] in record.repeat.validations
+            held_out = _floats(validation, slot) if validation and is_validated else {}
+            with self._stopping_on_failure():
+                rows = record.add_steps(steps, seconds, waited, held_out)
+                if record is leader:
+                    progress.advance(count)
+                    for row in rows[-1:]:
+                        progress.report(record.done, row, record.images_per_step)
+        self._trace.after_call(self._records[0].done)
+
+    def _save_what_is_due(self) -> None:
+        """While the last saves are still being written, it is put off."""
+        is_busy = True
+        with self._stopping_on_failure():
+            is_busy = self._saver.is_busy()
+        self._save([record.wants_saving() and not is_busy for record in self._records])
+
+    def _agree_to_stop(self) -> bool:
+        signals, failures = hosts.from_all(np.array([self._signal(), self._failure is not None], np.int32)).T
+        if failures.any():
+            self._stop = self._failure or hosts.failure_of(int(failures.argmax()))
+        elif signals.any():
+            self._stop = Stopped(int(signals.max()))
+        return self._stop is not None
+
+    def _save(self, wanted: Sequence[bool]) -> None:
+        own_choice = [is_wanted and record.can_save() for is_wanted, record in zip(wanted, self._records, strict=True)]
+        chosen = hosts.from_writer(np.array(own_choice))
+        for slot, record in enumerate(self._records):
+            if chosen[slot]:
+                checkpoint = self._placement.fetch(Checkpoint(self._state, self._best), slot)
+                self._saver.start(record.checkpoints, record.done, checkpoint)
+                record.note_saved()
+
+    def _end(self) -> None:
+        with self._stopping_on_failure():
+            for record in self._records:
+                record.flush()
+        self._save([True] * len(self._records))
+        with hosts.failing_together():
+            self._saver.wait()
+        self._agree_to_stop()
+        for record in self._records:
+            if record.has_diverged:
+                raise record.divergence()
+        if self._stop:
+            for record in self._records:
+                log.warning(
+                    "%s: stopped, and saved step %d. The same command resumes.", record.label, record.saved_step
+                )
+            raise self._stop
+
+    @contextmanager
+    def _stopping_on_failure(self) -> Iterator[None]:
+        """The error is raised once all hosts know of it, and the steps so far are saved."""
+        try:
+            yield
+        except Exception as error:
+            self._failure = self._failure or error
 
 
-def _summary(pending: list[Figures], progress: Progress) -> dict[str, float]:
-    rows = []
-    for outputs in pending:
-        rows.append(jax.device_get(outputs))
-        progress.advance()
-    means = {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
-    return means | {"learning_rate": float(rows[-1]["learning_rate"])}
+def _floats(table: Table, slot: int) -> dict[str, float]:
+    return {name: float(value) for name, value in table.of_slot(slot).items()}

@@ -36,21 +36,25 @@ class Optimizer(Record, frozen=True):
     clip_norm: NonNegative = 0.0
 
 
-def learning_rate(settings: Optimizer, steps: int) -> optax.Schedule:
-    """The rate as a function of the count of updates already made."""
-    rate, schedule = settings.rate, settings.schedule
-    stairs = min(schedule.stairs or steps, steps)
+def learning_rate(settings: Optimizer, steps: Any) -> optax.Schedule:
+    """The rate as a function of the count of updates already made. `steps` may be traced: repeats differ in it."""
+    schedule = settings.schedule
+
+    def exponential(count: Any) -> Any:
+        stairs = jnp.minimum(schedule.stairs or steps, steps)
+        stair = jnp.floor((count + 0.5) * (stairs / steps))  # whole numbers could overflow
+        return schedule.factor ** (jnp.where(stairs == steps, count, stair) / jnp.maximum(stairs - 1, 1))
+
+    def cosine(count: Any) -> Any:
+        return optax.cosine_decay_schedule(1.0, 1, alpha=schedule.factor)(count / steps)
+
     decay = {
-        "constant": optax.constant_schedule(rate),
-        "step": optax.exponential_decay(rate, schedule.every, schedule.factor, staircase=True),
-        "exponential": lambda count: rate * schedule.factor ** (_stair(count, stairs, steps) / max(stairs - 1, 1)),
-        "cosine": optax.cosine_decay_schedule(rate, steps, alpha=schedule.factor),
+        "constant": optax.constant_schedule(1.0),
+        "step": optax.exponential_decay(1.0, schedule.every, schedule.factor, staircase=True),
+        "exponential": exponential,
+        "cosine": cosine,
     }[schedule.kind]
-    return lambda count: decay(count) * jnp.minimum(1, (count + 1) / (schedule.warmup + 1))
-
-
-def _stair(count: Any, stairs: int, steps: int) -> Any:
-    return count if stairs == steps else jnp.floor((count + 0.5) * (stairs / steps))  # whole numbers could overflow
+    return lambda count: settings.rate * decay(count) * jnp.minimum(1, (count + 1) / (schedule.warmup + 1))
 
 
 def rate_factors(settings: Optimizer, params: Any) -> Any:
@@ -63,7 +67,7 @@ def rate_factors(settings: Optimizer, params: Any) -> Any:
     return jax.tree.map_with_path(factor, params)
 
 
-def build_optimizer(settings: Optimizer, steps: int) -> optax.GradientTransformation:
+def build_optimizer(settings: Optimizer, steps: Any) -> optax.GradientTransformation:
     def kernels(params: Any) -> Any:
         return jax.tree.map_with_path(lambda path, _: path[-1].key == "kernel", params)
 

@@ -1,17 +1,18 @@
 """One stage of training, as a config states it."""
 
 import math
-from typing import Generic, Literal, TypeAlias
+from typing import Generic, Literal
 
 from msgspec.structs import replace
 
 from jiqa.engine.optimizer import Optimizer
-from jiqa.methods.method import AnyMethod, FittedMethod, Method
+from jiqa.parts.method import AnyLearner
+from jiqa.parts.sampler import Sampler
 from jiqa.records import Count, Natural, NonNegative, Record
 
 
-class Stage(Record, Generic[AnyMethod], frozen=True):
-    method: AnyMethod
+class Stage(Record, Generic[AnyLearner], frozen=True):
+    method: AnyLearner
     optimizer: Optimizer
     steps: Natural | None = None
     epochs: NonNegative | None = None  # the length, where `steps` does not give it
@@ -27,13 +28,13 @@ class Stage(Record, Generic[AnyMethod], frozen=True):
         if self.steps is None and self.epochs is None:
             raise ValueError("a stage needs `steps` or `epochs`")
 
-    def length(self, items: int) -> int:
-        """In steps, when an epoch has this many items."""
+    def length(self, sampler: Sampler) -> int:
+        """In steps."""
         if self.steps is not None:
             return self.steps
-        return math.ceil((self.epochs or 0) * items / self.method.items_per_step())
+        return math.ceil((self.epochs or 0) * sampler.item_count / sampler.items_per_step)
 
-    def on_budget(self, budget: float) -> "Stage[AnyMethod]":
+    def on_budget(self, budget: float) -> "Stage[AnyLearner]":
         """The same stage with its length and its schedule multiplied by `budget`."""
 
         def scaled(steps: int) -> int:
@@ -47,15 +48,3 @@ class Stage(Record, Generic[AnyMethod], frozen=True):
             epochs=self.epochs and self.epochs * budget,
             optimizer=replace(self.optimizer, schedule=schedule),
         )
-
-
-class FitStage(Record, Generic[AnyMethod], frozen=True):
-    """The stage of a `FittedMethod`, which has no length."""
-
-    method: AnyMethod
-
-    def on_budget(self, budget: float) -> "FitStage[AnyMethod]":
-        return self
-
-
-AnyStage: TypeAlias = Stage[Method] | FitStage[FittedMethod]

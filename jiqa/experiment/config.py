@@ -2,21 +2,27 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import msgspec
 
 from jiqa.data.policy import CropPolicy
 from jiqa.data.splits import SplitRule
 from jiqa.data.tables.options import TableOptions
-from jiqa.engine.stage import AnyStage, FitStage, Stage
+from jiqa.engine.source import FeedChoice
+from jiqa.engine.stage import Stage
 from jiqa.errors import InputError, choices
 from jiqa.evaluation.pooling import Pooling
 from jiqa.experiment.protocols import PROTOCOLS
-from jiqa.methods import all_methods
-from jiqa.methods.method import FittedMethod
+from jiqa.fitting import FITTERS
+from jiqa.fitting.fitter import FitStage, Fitter
+from jiqa.methods import METHODS
 from jiqa.models.architecture import Architecture
+from jiqa.parts.method import Learner, Method
 from jiqa.records import Count, Natural, Positive, Record, Share
+
+AnyStage: TypeAlias = Stage[Method] | FitStage[Fitter]
+_PLACEMENT_KEYS = {"feed", "parallel_repeats"}
 
 
 class Settings(Record, frozen=True):
@@ -41,6 +47,8 @@ class Settings(Record, frozen=True):
     held_out_sources: Share = 0.2
     most_sources: Natural = 0
     policy: CropPolicy = CropPolicy()
+    feed: FeedChoice = "auto"
+    parallel_repeats: Natural = 0
 
 
 class Config(NamedTuple):
@@ -51,6 +59,14 @@ class Config(NamedTuple):
         return dict(
             msgspec.json.decode(msgspec.json.encode({**msgspec.structs.asdict(self.settings), **self.sections}))
         )
+
+    def identity(self) -> dict[str, Any]:
+        """What names a run: all but the keys that say where its work is done."""
+        return {key: value for key, value in self.as_plain_values().items() if key not in _PLACEMENT_KEYS}
+
+
+def methods_and_fitters() -> dict[str, type[Learner]]:
+    return {**METHODS, **FITTERS}
 
 
 def parse_config(values: Mapping[str, Any]) -> Config:
@@ -82,11 +98,11 @@ def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
 
 
 def _stage(name: str, section: dict[str, Any]) -> AnyStage:
-    methods = all_methods()
+    methods = methods_and_fitters()
     tag = section["method"].get("name") if isinstance(section["method"], dict) else None
     if tag not in methods:
         raise InputError(f"config.{name}.method.name: there is no method '{tag}'. {choices(str(tag), methods)}")
-    kind: Any = FitStage if issubclass(methods[tag], FittedMethod) else Stage
+    kind: Any = FitStage if issubclass(methods[tag], Fitter) else Stage
     stage: AnyStage = _convert(section, kind[methods[tag]], f"config.{name}")
     return stage
 
@@ -100,9 +116,11 @@ def _convert(values: dict[str, Any], kind: Any, prefix: str) -> Any:
         where = ".".join([prefix, *keys])
         described = msgspec.inspect.type_info(kind)
         for key in keys:
-            described = next((field.type for field in getattr(described, "fields", ()) if field.name == key), described)
+            described = next(
+                (field.type for field in getattr(described, "fields", ()) if field.encode_name == key), described
+            )
         if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", cause):
-            known = [field.name for field in getattr(described, "fields", ())]
+            known = [field.encode_name for field in getattr(described, "fields", ())]
             raise InputError(f"{where}.{unknown[1]} is not a key. {choices(unknown[1], known)}") from error
         if isinstance(described, msgspec.inspect.LiteralType):
             cause += f". Choose from: {', '.join(filter(None, map(str, described.values)))}"

@@ -5,17 +5,15 @@ import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import jax.numpy as jnp
-
 from jiqa.data.dataset import Dataset, Example
 from jiqa.data.images import ImageFile
 from jiqa.data.naming import open_scored, open_sources
 from jiqa.data.splits import Split, SplitRule, split_by_scene
-from jiqa.data.survey import files_of, join_copies, require_references, usable
+from jiqa.data.survey import Sizes, files_of, join_copies, require_references, usable
 from jiqa.data.tables.options import TableOptions
-from jiqa.engine.stage import AnyStage, Stage
+from jiqa.engine.stage import Stage
 from jiqa.errors import InputError
-from jiqa.experiment.config import Settings
+from jiqa.experiment.config import AnyStage, Settings
 
 
 @dataclass(frozen=True)
@@ -23,6 +21,7 @@ class Inputs:
     datasets: dict[str, Dataset]  # by config key: "data", "sources", or a stage's own "STAGE.data"
     others: Sequence[Dataset]  # tested on whole
     hashes: dict[ImageFile, str]
+    sizes: Sizes
     repeats: Sequence[dict[str, Split]] = ()  # by the same keys; only "data" has a test part
 
     def hashes_of(self, examples: Iterable[Example]) -> set[str]:
@@ -60,22 +59,29 @@ def read_inputs(settings: Settings, stages: Mapping[str, AnyStage]) -> Inputs:
             unscored = key == "sources" or stage.method.learns_from == "sources"
             datasets[key] = open_sources(spelling) if unscored else open_scored(spelling, TableOptions())
 
-    hashes, sizes, crop = {}, {}, settings.network.crop
+    *_, last_stage = stages.values()
+    crop = settings.network.crop
     only_fits = not any(isinstance(stage, Stage) for stage in stages.values())  # steps always draw whole crops
-    smallest_side = stage.method.policy(settings.policy).smallest_side(crop) if only_fits else crop
+    smallest_side = last_stage.method.policy(settings.policy).smallest_side(crop) if only_fits else crop
+    hashes = {}
+    sizes = {}
     for dataset in [*datasets.values(), *others]:
         found = usable(dataset, smallest_side)
         hashes.update(found.hashes)
         sizes.update(found.sizes)
-    inputs = Inputs({key: join_copies(dataset, hashes) for key, dataset in datasets.items()}, others, hashes)
-    count = settings.repeats if settings.data else 1
-    inputs = replace(inputs, repeats=[_splits(inputs, settings, number) for number in range(count)])
+    joined = {key: join_copies(dataset, hashes) for key, dataset in datasets.items()}
+    inputs = with_splits(Inputs(joined, others, hashes, sizes), settings)
     for name, stage in stages.items():
-        _check_stage(name, stage, inputs, settings, sizes)
-    if stage.method.network(settings.network, jnp.float32).needs_reference:
+        _check_stage(name, stage, inputs, settings)
+    if last_stage.method.network(settings.network).needs_reference:
         for dataset in others:
             require_references(dataset, sizes, "The model")
     return inputs
+
+
+def with_splits(inputs: Inputs, settings: Settings) -> Inputs:
+    count = settings.repeats if settings.data else 1
+    return replace(inputs, repeats=[_splits(inputs, settings, number) for number in range(count)])
 
 
 def _splits(inputs: Inputs, settings: Settings, repeat: int) -> dict[str, Split]:
@@ -100,13 +106,14 @@ def _splits(inputs: Inputs, settings: Settings, repeat: int) -> dict[str, Split]
     return splits
 
 
-def _check_stage(name: str, stage: AnyStage, inputs: Inputs, settings: Settings, sizes: dict[ImageFile, str]) -> None:
+def _check_stage(name: str, stage: AnyStage, inputs: Inputs, settings: Settings) -> None:
     """What would otherwise stop a later stage or repeat, hours into the run."""
     key = data_key(name, stage, settings)
-    dataset, method = inputs.datasets[key], stage.method
+    dataset = inputs.datasets[key]
+    method = stage.method
     is_rated = dataset.higher_is_better is not None
-    if is_rated and (method.compares_with_references or method.network(settings.network, jnp.float32).needs_reference):
-        require_references(dataset, sizes, f"Stage '{name}'")
+    if is_rated and (method.compares_with_references or method.network(settings.network).needs_reference):
+        require_references(dataset, inputs.sizes, f"Stage '{name}'")
     for split in (splits[key] for splits in inputs.repeats):
         if is_rated:
             dataset.label_scale(split.train)  # refuses constant scores

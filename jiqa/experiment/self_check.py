@@ -15,15 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jiqa.engine.devices import local_mesh, mesh_of
+from jiqa.devices import local_mesh, mesh_of
+from jiqa.engine.batch import Batch, Inputs, Layout
 from jiqa.engine.optimizer import Optimizer
-from jiqa.engine.step import Step, pad_groups, sharded
-from jiqa.engine.weights import variable_shapes
-from jiqa.methods.method import Batch, Variables
-from jiqa.methods.rankiqa import Regression
+from jiqa.engine.step import State, Step, Task, sharded
+from jiqa.methods.pqr import SquaredError
 from jiqa.models import Network, Shallow
+from jiqa.models.variables import Variables, variable_shapes
 from jiqa.ops.platforms import plain_forms
+from jiqa.parts.objective import Objective
 from jiqa.scoring.loading import load
+from jiqa.scoring.readouts import FirstOutput
 
 # A gradient differs far more than a value: rounding tips some ReLUs and maxima the other way.
 _VALUE_LIMITS = {"float32": 1e-3, "bfloat16": 5e-2}
@@ -46,24 +48,27 @@ class Agreement(NamedTuple):
 
 def check_tiny_step(dtype: DTypeLike) -> Agreement:
     """The loss and gradient of a small network, on all of this host's devices. It gives the worse of the two."""
-    network, side = Shallow(dtype=dtype), 48
+    network = Shallow(dtype=dtype)
+    side = 48
     images = np.stack([sample_image(side, seed) for seed in range(8)])
-    batch = {"images": images, "target": np.linspace(30, 90, len(images), dtype=np.float32)}
-    step = Step(Regression(), network, Optimizer("sgd", 1e-3), steps=1)
-    both = check_step(step, random_variables(network, side), batch)
+    batch = Batch(Inputs(images[:, None]), {"quality": np.linspace(0.3, 0.9, len(images), dtype=np.float32)})
+    step = Step(network, Optimizer("sgd", 1e-3), Layout(len(images), crops=1))
+    both = check_step(step, SquaredError(FirstOutput(), (0.0, 100.0)), random_variables(network, side), batch)
     return max(both.values(), key=lambda agreement: (not agreement.passed, agreement.difference / agreement.limit))
 
 
-def check_step(step: Step, variables: Variables, batch: Batch) -> dict[str, Agreement]:
+def check_step(step: Step, objective: Objective, variables: Variables, batch: Batch) -> dict[str, Agreement]:
     """Of the "loss" and of the "gradient". In float32 the devices work at full precision."""
-    network: Any = step.network
+    network = step.network
     precision = jnp.dtype(network.dtype).name
+    state = State(np.int32(0), variables, ())
 
     def loss_and_gradient(step: Step, mesh: jax.sharding.Mesh) -> tuple[Any, Any]:
-        groups = pad_groups(batch, mesh.size, step.passes)
+        step = replace(step, layout=replace(step.layout, devices=mesh.size))
+        arguments = state, step.layout.divided(batch), Task(objective, seed=0, steps=1)
         with jax.default_matmul_precision("highest" if precision == "float32" else None):
-            figures, gradient, _ = sharded(step.gradient, mesh)(variables, groups, jax.random.key(0))
-        return jax.device_get((figures["loss"], gradient))
+            metrics, gradient, _ = sharded(step.gradient, mesh)(*arguments)
+        return jax.device_get((metrics["loss"], gradient))
 
     loss, gradient = loss_and_gradient(step, local_mesh())
     with _plainly_on_cpu() as cpu:

@@ -4,18 +4,17 @@ import logging
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from msgspec.structs import replace
 
 from jiqa.data.dataset import TrainingData
-from jiqa.engine.stage import AnyStage, Stage
-from jiqa.engine.weights import unfilled_layers, variable_shapes
+from jiqa.engine.stage import Stage
 from jiqa.errors import InputError
-from jiqa.experiment.config import Settings
-from jiqa.methods.method import Method, Variables
+from jiqa.experiment.config import AnyStage, Settings
 from jiqa.models.architecture import NETWORKS, RANDOM_WEIGHTS, Architecture
 from jiqa.models.pretrained import load_pretrained
 from jiqa.models.rescaling import with_rescaled_kernels
+from jiqa.models.variables import Variables, unfilled_layers, variable_shapes
+from jiqa.parts.method import Method
 from jiqa.scoring.shipped import read_any
 
 log = logging.getLogger(__name__)
@@ -36,10 +35,11 @@ def check_networks(settings: Settings, stages: dict[str, AnyStage]) -> None:
 
 def read_start(settings: Settings, stages: dict[str, AnyStage]) -> Start:
     architecture = settings.network
-    network = next(iter(stages.values())).method.network(architecture, jnp.float32)
+    network = next(iter(stages.values())).method.network(architecture)
     if settings.init:
         model = read_any(settings.init)
-        theirs, unfilled = model.description.architecture, unfilled_layers(model.variables, network, architecture.crop)
+        theirs = model.architecture
+        unfilled = unfilled_layers(model.variables, network, architecture.crop)
         if theirs.name != architecture.name or (theirs.crop != architecture.crop and not network.takes_any_size):
             raise InputError(
                 f"config.init: {settings.init} is {theirs.name} on crops of {theirs.crop}, which does not fit this "
@@ -50,7 +50,7 @@ def read_start(settings: Settings, stages: dict[str, AnyStage]) -> Start:
                 "%s has no weights that fit %s, which start afresh.", settings.init, ", ".join(sorted(unfilled))
             )
         architecture = replace(architecture, weights=theirs.weights, preprocessing=theirs.preprocessing)
-        return Start(architecture, model.variables, model.description.training_data)
+        return Start(architecture, model.variables, model.training_data)
     if architecture.weights == RANDOM_WEIGHTS:
         return Start(architecture, {})
     if not architecture.weights:
@@ -63,7 +63,7 @@ def read_start(settings: Settings, stages: dict[str, AnyStage]) -> Start:
 def _check_network(name: str, stage: Stage[Method], architecture: Architecture) -> None:
     if NETWORKS[architecture.name].is_fitted:
         raise InputError(f"config.network.name: {architecture.name} has its own config, and no other can train it.")
-    layers = variable_shapes(stage.method.network(architecture, jnp.float32), architecture.crop)["params"]
+    layers = variable_shapes(stage.method.network(architecture), architecture.crop)["params"]
     for key, patterns in {"reset": stage.reset, "optimizer.layer_rates": stage.optimizer.layer_rates}.items():
         for pattern in patterns:
             if not any(fnmatchcase(layer, pattern) for layer in layers):

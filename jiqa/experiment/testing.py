@@ -4,6 +4,7 @@ import csv
 import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -18,10 +19,21 @@ from jiqa.files import spreadsheet_text, write_whole
 from jiqa.scoring.scorer import Scorer, score_each
 
 
+class Scores(NamedTuple):
+    values: np.ndarray  # NaN for an image that cannot be scored
+    failures: list[str]  # the causes that this host met
+
+
 def evaluate(
-    scorer: Scorer, dataset: Dataset, *, part: str = "all", hashes: Hashes | None = None, intervals: bool = True
+    scorer: Scorer,
+    dataset: Dataset,
+    *,
+    part: str = "all",
+    hashes: Hashes | None = None,
+    intervals: bool = True,
+    scores: Scores | None = None,
 ) -> Evaluation:
-    """Score `dataset`, or its `part`. An image that cannot be scored is listed, and the rest are used."""
+    """Score `dataset` or its `part`, unless `scores` has done so. Images that cannot be scored are listed."""
     trained_on = scorer._training_data
     if hashes is None:
         hashes = survey(dataset).hashes if trained_on.image_hashes else {}
@@ -31,8 +43,8 @@ def evaluate(
     if scorer.needs_reference and not any(example.reference for example in examples):
         raise InputError(f"{scorer.name} needs references, and {dataset.name} has none. Add a 'reference' column.")
 
-    scores, failures = _score_on_all_hosts(scorer, examples)
-    done = [(example, score) for example, score in zip(examples, scores, strict=True) if not np.isnan(score)]
+    values, failures = scores or score_examples(scorer, examples)
+    done = [(example, score) for example, score in zip(examples, values, strict=True) if not np.isnan(score)]
     if not done:
         raise InputError(f"{dataset.name}: no image could be scored.{listing(failures)}")
 
@@ -52,8 +64,8 @@ def evaluate(
     return Evaluation(scored, figures, failures)
 
 
-def _score_on_all_hosts(scorer: Scorer, examples: Sequence[Example]) -> tuple[np.ndarray, list[str]]:
-    """NaN for an image that cannot be scored, and the causes that this host met."""
+def score_examples(scorer: Scorer, examples: Sequence[Example]) -> Scores:
+    """Each host scores a share."""
     failures: list[str] = []
 
     def score(numbers: Sequence[int]) -> np.ndarray:
@@ -62,7 +74,7 @@ def _score_on_all_hosts(scorer: Scorer, examples: Sequence[Example]) -> tuple[np
         failures.extend(str(outcome) for outcome in outcomes if isinstance(outcome, InputError))
         return np.array([np.nan if isinstance(outcome, InputError) else outcome for outcome in outcomes])
 
-    return hosts.shared_out(len(examples), score), failures
+    return Scores(hosts.shared_out(len(examples), score), failures)
 
 
 def _part(dataset: Dataset, part: str, seen_scenes: set[str]) -> Sequence[Example]:

@@ -1,20 +1,25 @@
-"""A work directory belongs to one config, one set of data, and one process at a time."""
+"""A work directory belongs to one config, one set of data, and one command at a time for each repeat."""
 
 import hashlib
 import json
+import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import filelock
 from flax.traverse_util import flatten_dict
 
+from jiqa.data.splits import Split
 from jiqa.errors import InputError, listing
 from jiqa.experiment.config import Config, parse_config
-from jiqa.files import write_json
+from jiqa.experiment.inputs import Inputs
+from jiqa.files import lock_in, write_json
 
+log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
+_SECONDS_FOR_OTHER_JOBS = 60  # each holds the whole directory for a moment as it starts
 # A run may resume with these changed: they alter no weight, or the data's content is compared instead.
 _PLACES = {"data", "sources"}
 _FREE_KEYS = {*_PLACES, "about", "log_every", "validate_every", "checkpoint_every"}
@@ -22,32 +27,68 @@ _FREE_KEYS = {*_PLACES, "about", "log_every", "validate_every", "checkpoint_ever
 
 def default_workdir(name: str, config: Config) -> Path:
     """The same command gets the same folder, and so resumes; any other gets its own."""
-    digest = hashlib.sha256(json.dumps(config.as_plain_values(), sort_keys=True).encode()).hexdigest()
+    digest = hashlib.sha256(json.dumps(config.identity(), sort_keys=True).encode()).hexdigest()
     return Path("runs") / f"{name}-{digest[:6]}"
 
 
-def digest(config: Config, contents: dict[str, str]) -> bytes:
+def model_folder(workdir: Path, repeat: int) -> Path:
+    return workdir / "repeats" / str(repeat) / "model" if repeat else workdir / "model"
+
+
+def digest(config: Config, inputs: Inputs, repeat: int | None) -> bytes:
     """Of what all hosts of one run must share. Their data may lie in different places."""
-    bound = {key: value for key, value in _flat(config).items() if key.rpartition(".")[2] not in _PLACES}
-    return hashlib.sha256(json.dumps([bound, contents], sort_keys=True).encode()).digest()
+    flat = _flat(config.as_plain_values())
+    bound = {key: value for key, value in flat.items() if key.rpartition(".")[2] not in _PLACES}
+    return hashlib.sha256(json.dumps([bound, inputs.digests(), repeat], sort_keys=True).encode()).digest()
 
 
 @contextmanager
-def claim(workdir: Path, config: Config, contents: dict[str, str]) -> Iterator[None]:
-    """Hold the directory. `contents` has a digest of each input."""
+def claim(workdir: Path, config: Config, inputs: Inputs, repeat: int | None) -> Iterator[None]:
+    """Hold the directory; or with `repeat` only that one, so that the jobs of an array can share it."""
     workdir.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = filelock.FileLock(workdir / ".lock").acquire(blocking=False)
-    except filelock.Timeout as error:
-        raise InputError(f"{workdir} is in use by another run. Wait for it, or choose another --workdir.") from error
-    with lock:
-        record = workdir / "config.json"
-        if record.exists():
-            _check_same_run(record, config, contents)
-        elif taken := [name for name in ("model", "checkpoints", "results.json") if (workdir / name).exists()]:
-            raise InputError(f"{workdir} holds a {taken[0]} that is not of a jiqa run. Choose another --workdir.")
-        write_json(record, {"format_version": FORMAT_VERSION, "config": config.as_plain_values(), "inputs": contents})
+    whole = filelock.FileLock(workdir / ".lock")
+    numbers = range(len(inputs.repeats)) if repeat is None else [repeat]
+    with ExitStack() as locks:
+        try:
+            locks.enter_context(whole.acquire(timeout=0 if repeat is None else _SECONDS_FOR_OTHER_JOBS))
+            for number in numbers:
+                locks.enter_context(lock_in(workdir, f"repeat-{number}").acquire(blocking=False))
+        except filelock.Timeout as error:
+            message = f"{workdir} is in use by another run. Wait for it, or choose another --workdir."
+            raise InputError(message) from error
+        _write_records(workdir, config, inputs)
+        if repeat is not None:
+            whole.release()
         yield
+
+
+@contextmanager
+def stage_lock(workdir: Path, stage: str, repeat: int) -> Iterator[None]:
+    """Of the jobs that need a shared stage, the first trains it. The others wait, and then find it finished."""
+    lock = lock_in(workdir, f"stage-{stage}-{repeat}")
+    try:
+        held = lock.acquire(blocking=False)
+    except filelock.Timeout:
+        log.info("%s: waiting for the job that is training this stage.", stage)
+        held = lock.acquire(poll_interval=1)
+    with held:
+        yield
+
+
+def _write_records(workdir: Path, config: Config, inputs: Inputs) -> None:
+    record = workdir / "config.json"
+    contents = inputs.digests()
+    if record.exists():
+        _check_same_run(record, config, contents)
+    elif taken := [name for name in ("model", "checkpoints", "repeats", "results.json") if (workdir / name).exists()]:
+        raise InputError(f"{workdir} holds a {taken[0]} that is not of a jiqa run. Choose another --workdir.")
+    write_json(record, {"format_version": FORMAT_VERSION, "config": config.identity(), "inputs": contents})
+    splits = [{key: _listed(split) for key, split in splits.items()} for splits in inputs.repeats]
+    write_json(workdir / "splits.json", splits)
+
+
+def _listed(split: Split) -> dict[str, list[str]]:
+    return {part: [example.name for example in examples] for part, examples in split._asdict().items()}
 
 
 def _check_same_run(record: Path, config: Config, contents: dict[str, str]) -> None:
@@ -58,7 +99,8 @@ def _check_same_run(record: Path, config: Config, contents: dict[str, str]) -> N
         raise InputError(f"{record} is damaged, or not of a jiqa run. Choose another --workdir.") from error
     if version > FORMAT_VERSION:
         raise InputError(f"{record} has format version {version}, and this jiqa reads {FORMAT_VERSION}. Upgrade jiqa.")
-    old, new = _flat(parse_config(values)), _flat(config)
+    old = _flat(parse_config(values).identity())
+    new = _flat(config.identity())
     differences = [
         f"config.{key} was {old.get(key)!r}, and is now {new.get(key)!r}"
         for key in sorted(old.keys() | new.keys())
@@ -76,5 +118,5 @@ def _check_same_run(record: Path, config: Config, contents: dict[str, str]) -> N
         )
 
 
-def _flat(config: Config) -> dict[str, Any]:
-    return dict(flatten_dict(config.as_plain_values(), sep="."))
+def _flat(values: dict[str, Any]) -> dict[str, Any]:
+    return dict(flatten_dict(values, sep="."))

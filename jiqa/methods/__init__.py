@@ -1,12 +1,13 @@
-"""One file per paper. Each lists its methods in `METHODS`, and configs name them by their tags."""
+"""One file for each paper. Configs name a method by its tag."""
 
-import importlib
-import pkgutil
+from jiqa.methods.bspiqa import ScenePairs
+from jiqa.methods.diqam import PatchRegression
+from jiqa.methods.pqr import Probabilistic
+from jiqa.methods.rankiqa import Ranking, Regression
+from jiqa.methods.rrlriqa import Listwise
+from jiqa.parts.method import Method
+from jiqa.records import tag_of
+from jiqa.registry import Registry
 
-from jiqa.methods.method import Method
-
-
-def all_methods() -> dict[str, type[Method]]:
-    modules = (importlib.import_module(f"{__name__}.{module.name}") for module in pkgutil.iter_modules(__path__))
-    methods = (method for module in modules for method in vars(module).get("METHODS", ()))
-    return {method.__struct_config__.tag: method for method in methods}
+_BUILT_IN = (Ranking, Regression, Listwise, PatchRegression, ScenePairs, Probabilistic)
+METHODS: Registry[type[Method]] = Registry("method", {tag_of(method): method for method in _BUILT_IN})

@@ -3,24 +3,24 @@
 import zlib
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import partial
-from typing import TypeAlias
+from dataclasses import replace
 
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jiqa.data.dataset import Dataset, Example, LabelScale
+from jiqa.data.dataset import Dataset, Example
 from jiqa.data.policy import CropPolicy
 from jiqa.errors import InputError
 from jiqa.losses import rank_cross_entropy
-from jiqa.methods.material import Material, Predict, scale_of_extremes
-from jiqa.methods.method import Batch, Forward, Method, check_label_range
-from jiqa.models import Network
-from jiqa.models.architecture import Architecture
+from jiqa.models.architecture import NETWORKS, Architecture, NetworkOptions
+from jiqa.parts.calibration import scale_of_extremes
+from jiqa.parts.method import Method, check_label_range
+from jiqa.parts.objective import Metrics, Objective, setting, validate_order
+from jiqa.parts.sampler import Items, Labels, Plan, RandomCrops, merged_groups
+from jiqa.parts.stage_data import StageData
 from jiqa.records import Count, Natural, NonNegative, Size, check_size
-
-Pair: TypeAlias = tuple[Example, Example]
+from jiqa.scoring.model import Model
+from jiqa.scoring.readouts import FirstOutput, RankHead
 
 
 class ScenePairs(Method, frozen=True, tag="bspiqa.pairs"):
@@ -39,82 +39,89 @@ class ScenePairs(Method, frozen=True, tag="bspiqa.pairs"):
         if not self.score_weight + self.rank_weight:
             raise ValueError("score_weight and rank_weight cannot both be 0")
 
-    def network(self, architecture: Architecture, dtype: DTypeLike) -> Network:
-        network = architecture.build(dtype, rank_head=True)
+    def network_options(self, architecture: Architecture) -> NetworkOptions:
         crop = architecture.crop
+        takes_any_size = NETWORKS[architecture.name].takes_any_size
         if architecture.name == "diqam":
             raise InputError("config.network.name: diqam has no rank head. Take another network.")
-        if self.size and (min(self.size) < crop or (self.size != (crop, crop) and not network.takes_any_size)):
-            rule = "at least" if network.takes_any_size else "exactly"
+        if self.size and (min(self.size) < crop or (self.size != (crop, crop) and not takes_any_size)):
+            rule = "at least" if takes_any_size else "exactly"
             raise InputError(f"method.size must be {rule} {crop},{crop}, which is config.network.crop. Change one.")
-        return network
+        return {"rank_head": True}
 
     def check(self, training: Dataset) -> None:
-        if self.rank_weight and not any(len({e.score for e in scene}) > 1 for scene in _scenes(training.examples)):
+        examples = training.examples
+        if self.rank_weight and not any(len({examples[row].score for row in rows}) > 1 for rows in _scenes(examples)):
             raise InputError(
                 f"{training.name}: no training scene has two images with different scores, and BSPIQA learns from such "
                 "pairs. Add a 'scene' or 'reference' column that is the same for images of the same content."
             )
 
-    def items(self, material: Material) -> list[Pair]:
-        return [pair for scene in _scenes(material.train) for pair in self._pairs_of(scene)]
+    def policy(self, configured: CropPolicy) -> CropPolicy:
+        return CropPolicy(placement="whole", size=self.size) if self.size else configured
 
-    def _pairs_of(self, scene: Sequence[Example]) -> list[Pair]:
-        """Ties form no pair. Where that leaves none, each image is paired with itself, to teach its score."""
-        rng = np.random.default_rng(zlib.crc32(scene[0].scene.encode(errors="replace")))
-        count = len(scene) * (len(scene) - 1) // 2
-        numbers = rng.choice(count, min(4 * self.pairs_per_scene or count, count), replace=False)  # spares, for ties
-        firsts = ((1 + np.sqrt(1 + 8 * numbers)) / 2).astype(int)  # pair (i, j), with j < i, has number i(i - 1)/2 + j
-        pairs = [(scene[i], scene[j]) for i, j in zip(firsts, numbers - firsts * (firsts - 1) // 2, strict=True)]
-        ordered = [pair for pair in pairs if pair[0].score != pair[1].score][: self.pairs_per_scene or None]
-        return ordered or [(example, example) for example in scene]
+    def sampler(self, data: StageData) -> "Pairs":
+        return Pairs(self, data)
 
-    def items_per_step(self) -> int:
-        return self.pairs
+    def objective(self, data: StageData) -> Objective:
+        """It scores by the score head; or by the rank head, where that alone is trained."""
+        return ScoreAndRank(FirstOutput() if self.score_weight else RankHead(), self.label_range, self)
 
-    def draw(self, material: Material, group: Pair, rng: np.random.Generator) -> Batch:
-        pair, place = [material.crops.whole(example.image, self.size) for example in group], rng.random(2)
-        return {
-            "images": [image[:, :] if self.size else material.crops.cut(image, place) for image in pair],
-            "target": LabelScale(*self.label_range).score(material.quality(group)),
-        }
+    def calibrated(self, model: Model, data: StageData) -> Model:
+        return model if self.score_weight else replace(model, scale=scale_of_extremes(model, self.sampler(data)))
 
-    def loss(self, forward: Forward, batch: Batch, keys: Array) -> dict[str, Array]:
+
+class Pairs(RandomCrops):
+    """An epoch goes through `pairs`, which holds two rows of the examples for each."""
+
+    def __init__(self, method: ScenePairs, data: StageData) -> None:
+        items = Items(data.images(method.size), data.quality)
+        super().__init__(data, items, method.pairs, fixed_crops=1 if method.size else 4, size=method.size)
+        scenes = _scenes(data.examples)
+        self.pairs = np.concatenate([_pairs_of(data.examples, rows, method.pairs_per_scene) for rows in scenes])
+        self.item_count = len(self.pairs)
+
+    def plan(self, items: np.ndarray, rng: np.random.Generator) -> Plan:
+        members = self.pairs[items].reshape(len(items), -1)
+        places = rng.random((*items.shape, 1, 2)).repeat(2, axis=1)
+        return merged_groups(self.plan_at(members, places), 2)
+
+
+def _scenes(examples: Sequence[Example]) -> list[np.ndarray]:
+    """The rows of each."""
+    scenes = defaultdict(list)
+    for row, example in enumerate(examples):
+        scenes[example.scene].append(row)
+    return [np.array(rows) for rows in scenes.values()]
+
+
+def _pairs_of(examples: Sequence[Example], rows: np.ndarray, most: int) -> np.ndarray:
+    """Ties form no pair. Where that leaves none, each image is paired with itself, to teach its score."""
+    rng = np.random.default_rng(zlib.crc32(examples[rows[0]].scene.encode(errors="replace")))
+    count = len(rows) * (len(rows) - 1) // 2
+    numbers = rng.choice(count, min(4 * most or count, count), replace=False)  # with spares, for ties
+    firsts = ((1 + np.sqrt(1 + 8 * numbers)) / 2).astype(int)  # pair (i, j), with j < i, has number i(i - 1)/2 + j
+    seconds = numbers - firsts * (firsts - 1) // 2
+    scores = np.array([examples[row].score for row in rows])
+    pairs = np.stack([rows[firsts], rows[seconds]], axis=-1)[scores[firsts] != scores[seconds]]
+    return pairs[: most or None] if len(pairs) else np.stack([rows, rows], axis=-1)
+
+
+class ScoreAndRank(Objective):
+    method: ScenePairs = setting()
+
+    def loss(self, outputs: Array, labels: Labels, keys: Array) -> Metrics:
         """L = λ ((q_1 - m_1)² + (q_2 - m_2)²) + CE(softmax(W'(x_1 - x_2)), which is better)"""
-        outputs = forward(batch["images"])
-        squared_error = ((outputs[..., 0] - batch["target"]) ** 2).sum(axis=-1)
-        cross_entropy = rank_cross_entropy(outputs[..., 1:], batch["target"])
+        targets = self.targets(labels)
+        squared_error = ((outputs[..., 0] - targets) ** 2).sum(axis=-1)
+        cross_entropy = rank_cross_entropy(outputs[..., 1:], targets)
         return {
-            "loss": self.score_weight * squared_error + self.rank_weight * cross_entropy,
+            "loss": self.method.score_weight * squared_error + self.method.rank_weight * cross_entropy,
             "squared_error": squared_error,
             "cross_entropy": cross_entropy,
         }
 
-    def views(self, material: Material, item: Example, rng: np.random.Generator) -> Sequence[np.ndarray]:
-        if not self.size:
-            return super().views(material, item, rng)
-        return [material.crops.whole(item.image, self.size)[:, :][None]]
-
-    def policy(self, configured: CropPolicy) -> CropPolicy:
-        return CropPolicy(placement="whole", size=self.size) if self.size else configured
-
-    def score(self, outputs: Array) -> Array:
-        """The score head; or the rank head, where that alone is trained."""
-        return outputs[..., 0] if self.score_weight else outputs[..., 1] - outputs[..., 2]
-
-    def score_scale(self, predict: Predict, material: Material) -> LabelScale:
-        if self.score_weight:
-            return LabelScale(*self.label_range)
-        return scale_of_extremes(
-            predict, material.train, material.quality(material.train), partial(self.views, material)
-        )
-
-
-def _scenes(examples: Sequence[Example]) -> list[list[Example]]:
-    scenes = defaultdict(list)
-    for example in examples:
-        scenes[example.scene].append(example)
-    return list(scenes.values())
-
-
-METHODS = (ScenePairs,)
+    def validate(self, outputs: Array, labels: Labels, real: Array) -> Metrics:
+        if self.method.score_weight:
+            return super().validate(outputs, labels, real)
+        return validate_order(self, outputs, labels, real)

@@ -1,23 +1,26 @@
 """DIQaM and WaDIQaM (Bosse, Maniry, Müller, Wiegand and Samek, 2018): an image's score is pooled from small patches."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from dataclasses import replace
 
-import jax
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jiqa.data.dataset import Example, LabelScale
 from jiqa.losses import patch_absolute_error
-from jiqa.methods.material import Judged, Material, Predict
-from jiqa.methods.method import Batch, Forward, Method, Variables, check_label_range, reference_of, require_network
-from jiqa.models import DIQaM, Network, WaDIQaM
-from jiqa.models.architecture import Architecture
+from jiqa.models import DIQaM, Network
+from jiqa.models.architecture import Architecture, NetworkOptions
 from jiqa.models.diqam import SMALLEST_WEIGHT, Fusion
+from jiqa.models.variables import Variables
+from jiqa.parts.method import Method, check_label_range, require_network
+from jiqa.parts.objective import Metrics, Objective, setting
+from jiqa.parts.sampler import Items, Labels, RandomCrops
+from jiqa.parts.stage_data import StageData
 from jiqa.records import Count, Natural
+from jiqa.scoring.batching import BatchedNetwork
+from jiqa.scoring.model import Model
+from jiqa.scoring.readouts import FirstOutput, Weighted
 
-_PCA_PATCHES, _PCA_CHUNK = 4000, 100
+_PCA_PATCHES = 4000
 
 
 class PatchRegression(Method, frozen=True, tag="diqam.patches"):
@@ -39,76 +42,65 @@ class PatchRegression(Method, frozen=True, tag="diqam.patches"):
         if self.reference_components > (most := DIQaM(small=self.small).feature_count):
             raise ValueError(f"reference_components can be at most {most}")
 
-    def network(self, architecture: Architecture, dtype: DTypeLike) -> Network:
+    def network_options(self, architecture: Architecture) -> NetworkOptions:
         require_network(architecture, "diqam")
-        mean, std = architecture.preprocessing.mean, architecture.preprocessing.std
-        return (WaDIQaM if self.weighted else DIQaM)(
-            dtype=dtype, mean=mean, std=std, full_reference=self.full_reference, fusion=self.fusion, small=self.small
-        )
-
-    def items_per_step(self) -> int:
-        return self.images
-
-    def views(self, material: Material, item: Example, rng: np.random.Generator) -> list[np.ndarray]:
-        """Random patches, and the same ones of the reference."""
-        pictures = [material.crops.whole(item.image), *([reference_of(material, item)] if self.full_reference else [])]
-        places = rng.random((self.patches, 2))
-        return [material.crops.cut_all(picture, places) for picture in pictures]
-
-    def draw(self, material: Material, group: Example, rng: np.random.Generator) -> Batch:
-        target = LabelScale(*self.label_range).score(material.quality([group])[0])
-        return dict(zip(("images", "references"), self.views(material, group, rng), strict=False), target=target)
-
-    def loss(self, forward: Forward, batch: Batch, keys: Array) -> dict[str, Array]:
-        """DIQaM: the mean of |y_i - label|. WaDIQaM: |sum(w_i y_i) / sum(w_i) - label|."""
-        outputs = forward(batch["images"], batch.get("references"))
-        if not self.weighted:
-            return {"loss": patch_absolute_error(self.score(outputs), batch["target"])}
-        weights = self.weight(outputs)
         return {
-            "loss": patch_absolute_error(self.score(outputs), batch["target"], weights),
-            "dead_weights": (weights <= SMALLEST_WEIGHT).all(axis=-1),
+            "weighted": self.weighted,
+            "full_reference": self.full_reference,
+            "fusion": self.fusion,
+            "small": self.small,
         }
 
-    def trouble(self, figures: Mapping[str, float]) -> str:
-        if figures.get("dead_weights", 0) < 0.9:
+    def sampler(self, data: StageData) -> RandomCrops:
+        """Random patches of an image, and the same ones of its reference."""
+        items = Items(data.images(), data.quality, data.references() if self.full_reference else None)
+        return RandomCrops(data, items, self.images, crops=self.patches, fixed_crops=self.patches)
+
+    def objective(self, data: StageData) -> Objective:
+        return PatchError(Weighted() if self.weighted else FirstOutput(), self.label_range, self.weighted)
+
+    def calibrated(self, model: Model, data: StageData) -> Model:
+        """For reduced reference, fit PCA to the features of the training references' patches."""
+        if self.reference_components is None:
+            return model
+        sampler = self.sampler(data)
+        rng = np.random.default_rng(0)
+        chosen = rng.integers(sampler.item_count, size=_PCA_PATCHES)
+        crops = sampler.plan_at(chosen, rng.random((_PCA_PATCHES, 1, 2))).crops
+        assert crops.reference is not None
+        patches = data.store.cut(crops.reference, crops.corner, sampler.size)[:, 0]
+        features = BatchedNetwork(model.network(), model.variables, forward=_reference_features)(patches)
+        mean = features.mean(axis=0, dtype=np.float64)
+        basis = np.linalg.svd(features - mean, full_matrices=False).Vh[: self.reference_components].T
+        pca = {"mean": mean.astype(np.float32), "basis": basis.astype(np.float32)}
+        return replace(model, variables={**model.variables, "pca": pca})
+
+
+def _reference_features(network: Network, variables: Variables, patches: Array) -> Array:
+    _, kept = network.apply(variables, patches, patches, mutable="intermediates")
+    features: Array = kept["intermediates"]["reference_features"][0]
+    return features
+
+
+class PatchError(Objective):
+    """DIQaM: the mean of |y_i - label|. WaDIQaM: |sum(w_i y_i) / sum(w_i) - label|."""
+
+    weighted: bool = setting()
+
+    def loss(self, outputs: Array, labels: Labels, keys: Array) -> Metrics:
+        metrics = {"loss": self.validation_loss(outputs, labels)}
+        if self.weighted:
+            metrics["dead_weights"] = (self.readout.weight(outputs) <= SMALLEST_WEIGHT).all(axis=-1)
+        return metrics
+
+    def validation_loss(self, outputs: Array, labels: Labels) -> Array:
+        weights = self.readout.weight(outputs) if self.weighted else None
+        return patch_absolute_error(self.readout.score(outputs), self.targets(labels), weights)
+
+    def health_warning(self, metrics: Mapping[str, float]) -> str:
+        if metrics.get("dead_weights", 0) < 0.9:
             return ""
         return (
             "the weight head has died: for nine images in ten or more, no patch has a positive weight, so it gets no "
             "gradient and pooling is a plain mean. If `dead_weights` stays near 1, try another seed or a lower rate."
         )
-
-    def validation_loss(self, judged: Judged, targets: np.ndarray) -> float:
-        return float(patch_absolute_error(judged.score, targets, judged.weight if self.weighted else None).mean())
-
-    def finished(
-        self, network: Network, variables: Variables, predict: Predict, material: Material
-    ) -> tuple[Self, Variables]:
-        """For reduced reference, fit PCA to the features of the training references' patches."""
-        if self.reference_components is None:
-            return self, variables
-
-        @jax.jit
-        def features_of(variables: Variables, patches: Array) -> Any:
-            _, kept = network.apply(variables, patches, patches, mutable="intermediates")
-            return kept["intermediates"]["reference_features"][0]
-
-        rng = np.random.default_rng(0)
-        chosen = np.sort(rng.integers(len(material.train), size=_PCA_PATCHES))
-        patches = np.array(
-            [material.crops.cut(reference_of(material, material.train[i]), rng.random(2)) for i in chosen]
-        )
-        chunks = np.split(patches, _PCA_PATCHES // _PCA_CHUNK)
-        features = np.concatenate([features_of(variables, chunk) for chunk in chunks]).astype(np.float64)
-        mean = features.mean(axis=0)
-        basis = np.linalg.svd(features - mean, full_matrices=False).Vh[: self.reference_components].T
-        return self, {**variables, "pca": {"mean": mean.astype(np.float32), "basis": basis.astype(np.float32)}}
-
-    def weight(self, outputs: Array) -> Array:
-        return outputs[..., 1] if self.weighted else super().weight(outputs)
-
-    def score_scale(self, predict: Predict, material: Material) -> LabelScale:
-        return LabelScale(*self.label_range)
-
-
-METHODS = (PatchRegression,)

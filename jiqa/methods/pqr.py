@@ -2,37 +2,31 @@
 
 import functools
 import zlib
-from collections.abc import Sequence
-from typing import Any, Literal, Self
+from dataclasses import replace
+from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array
-from msgspec.structs import replace
 
 from jiqa.data.dataset import Dataset, LabelScale
 from jiqa.data.policy import grid_corners
 from jiqa.errors import InputError
-from jiqa.losses import anchor_cross_entropy, anchor_probabilities
-from jiqa.methods.material import Material, Predict, judge_each
-from jiqa.methods.method import Batch, Forward, Method, Variables
-from jiqa.models import Network
-from jiqa.models.architecture import Architecture
-from jiqa.records import Count, Natural, Positive, Record
-
-
-class Fit(Record, frozen=True):
-    """What comes from the training split. Labels y run from 0 at its worst score to 1 at its best."""
-
-    span: LabelScale  # those two scores, as shares of the data's nominal range
-    anchors: tuple[float, ...]
-    slopes: tuple[float, ...]  # the map back: h(q) = slopes . q + intercept
-    intercept: float = 0.0
+from jiqa.losses import anchor_cross_entropy
+from jiqa.models.architecture import Architecture, NetworkOptions
+from jiqa.parts.calibration import outputs_for
+from jiqa.parts.method import Method
+from jiqa.parts.objective import Metrics, Objective, setting
+from jiqa.parts.sampler import Crops, Items, Labels, Plan, RandomCrops, Sampler
+from jiqa.parts.stage_data import StageData
+from jiqa.records import Count, Natural, Positive
+from jiqa.scoring.model import Model
+from jiqa.scoring.readouts import Anchors, FirstOutput, softmax
 
 
 class Probabilistic(Method, frozen=True, tag="pqr.probabilistic"):
+    """Its labels y run from 0 at the training split's worst score to 1 at its best."""
+
     scalar: bool = False  # the baseline, SQR
     anchors: Count = 5  # M
     spacing: Literal["uniform", "lloyd_max"] = "uniform"
@@ -43,22 +37,14 @@ class Probabilistic(Method, frozen=True, tag="pqr.probabilistic"):
     batch: Count = 64
     crops_per_image: Count = 50  # an epoch
     grid: Natural = 16  # they are drawn once from a grid of this pitch; with 0, anywhere and anew at each visit
-    fit: Fit | None = None
+    fit: dict[str, Any] | None = None  # has no effect; released configs have this key
 
     def __post_init__(self) -> None:
         if self.anchors < 2:
             raise ValueError("there must be at least 2 anchors; for one output, set scalar=true")
-        if self.fit and not len(self.fit.anchors) == len(self.fit.slopes) == self.anchors:
-            raise ValueError("fit does not have one value for each anchor")
 
-    @property
-    def _fit(self) -> Fit:
-        uniform = tuple((m + 0.5) / self.anchors for m in range(self.anchors))
-        return self.fit or Fit(LabelScale(0.0, 1.0), anchors=uniform, slopes=uniform)
-
-    def network(self, architecture: Architecture, dtype: DTypeLike) -> Network:
-        outputs = 1 if self.scalar else self.anchors
-        return architecture.build(dtype, outputs=outputs, dropout=0.5, output_std=self.output_std)
+    def network_options(self, architecture: Architecture) -> NetworkOptions:
+        return {"outputs": 1 if self.scalar else self.anchors, "dropout": 0.5, "output_std": self.output_std}
 
     def check(self, training: Dataset) -> None:
         fewest = self.anchors if self.spacing == "lloyd_max" and not self.scalar else 2
@@ -68,73 +54,71 @@ class Probabilistic(Method, frozen=True, tag="pqr.probabilistic"):
                 "Add ratings, or take uniform anchors."
             )
 
-    def prepared(self, material: Material) -> Self:
-        quality = material.quality(material.train).astype(np.float64)
+    def sampler(self, data: StageData) -> Sampler:
+        return FixedCrops(self, data)
+
+    def objective(self, data: StageData) -> Objective:
+        quality = data.quality.astype(np.float64)
         span = LabelScale(float(quality.min()), float(quality.max()))
+        label_range = (span.quality(0.0), span.quality(1.0))
+        if self.scalar:
+            return SquaredError(FirstOutput(), label_range)
         labels = span.quality(quality)
-        fit = replace(replace(self, fit=None)._fit, span=span)
-        if self.scalar:
-            return replace(self, fit=fit)
-        if self.spacing == "lloyd_max":
-            fit = replace(fit, anchors=lloyd_max_levels(labels, self.anchors))
-        labels = np.sort(labels)[_spread(len(labels), min(len(labels), self.map_crops))]
-        return replace(self, fit=_with_map(fit, anchor_probabilities(labels, np.array(fit.anchors), self.beta), labels))
+        uniform = tuple((m + 0.5) / self.anchors for m in range(self.anchors))
+        anchors = lloyd_max_levels(labels, self.anchors) if self.spacing == "lloyd_max" else uniform
+        labels = np.sort(labels)[_spread(len(labels), self.map_crops)]
+        targets = softmax(-self.beta * (labels[:, None] - np.array(anchors)) ** 2)
+        return CrossEntropy(_fitted_map(anchors, targets, labels), label_range, self.beta)
 
-    def items(self, material: Material) -> range:
-        """Item k is crop k % crops_per_image of image k // crops_per_image."""
-        return range(len(material.train) * self.crops_per_image)
+    def calibrated(self, model: Model, data: StageData) -> Model:
+        if not isinstance(model.readout, Anchors) or self.map_from == "targets":
+            return model
+        sampler = self.sampler(data)
+        plan = sampler.plan(_spread(sampler.item_count, self.map_crops)[None], np.random.default_rng(0))
+        outputs = outputs_for(model, sampler, plan.crops).reshape(-1, self.anchors)
+        assert model.scale
+        labels = model.scale.score(plan.labels["quality"].ravel())
+        return replace(model, readout=_fitted_map(model.readout.anchors, softmax(outputs), labels))
 
-    def items_per_step(self) -> int:
-        return self.batch
 
-    def draw(self, material: Material, group: int, rng: np.random.Generator) -> Batch:
-        """Every crop inherits its image's label."""
-        return {"images": self._crop(material, group, rng), "label": self._labels(material, [group])[0]}
+class FixedCrops(RandomCrops):
+    """Item k is crop k % crops_per_image of image k // crops_per_image. Every crop inherits its image's label."""
 
-    def _crop(self, material: Material, item: int, rng: np.random.Generator) -> np.ndarray:
-        example, side = material.train[item // self.crops_per_image], material.crops.side
-        if not self.grid:
-            return material.crops.of(example, rng)
-        image = material.crops.whole(example.image)
-        corners = _drawn_corners(example.name, *image.shape[:2], side, self.grid, self.crops_per_image)
-        top, left = corners[item % self.crops_per_image]
-        return image[top : top + side, left : left + side]
+    def __init__(self, method: Probabilistic, data: StageData) -> None:
+        super().__init__(data, Items(data.images(), data.quality), method.batch)
+        self.item_count *= method.crops_per_image
+        self._method = method
+        self._names = [example.name for example in data.examples]
 
-    def _labels(self, material: Material, items: Sequence[int]) -> Any:
-        return self._fit.span.quality(material.quality([material.train[k // self.crops_per_image] for k in items]))
+    def plan(self, items: np.ndarray, rng: np.random.Generator) -> Plan:
+        rows = items // self._method.crops_per_image
+        if not self._method.grid:
+            return super().plan(rows, rng)
+        corners = self._grid_corners.take(items[..., None], axis=0)
+        return Plan(Crops(self.items.image[rows][..., None], corners), {"quality": self.items.quality[rows]})
 
-    def loss(self, forward: Forward, batch: Batch, keys: Array) -> dict[str, Array]:
-        """The cross-entropy from q_m = softmax(-β (y - c_m)²) to the outputs' softmax. SQR: half the squared error."""
-        outputs = forward(batch["images"])
-        if self.scalar:
-            return {"loss": (outputs[..., 0] - batch["label"]) ** 2 / 2}
-        return {"loss": anchor_cross_entropy(outputs, batch["label"], jnp.array(self._fit.anchors), self.beta)}
+    @functools.cached_property
+    def _grid_corners(self) -> np.ndarray:
+        """[items, 2]"""
+        form = (self.size[0], self._method.grid, self._method.crops_per_image)
+        sizes = self.store.sizes[self.items.image].tolist()
+        images = zip(self._names, sizes, strict=True)
+        return np.concatenate([_drawn_corners(name, *size, *form) for name, size in images])
 
-    def finished(
-        self, network: Network, variables: Variables, predict: Predict, material: Material
-    ) -> tuple[Self, Variables]:
-        if self.scalar or self.map_from == "targets":
-            return self, variables
-        count = len(self.items(material))
-        items = _spread(count, min(count, self.map_crops)).tolist()
-        outputs = judge_each(predict, items, lambda item, rng: [self._crop(material, item, rng)[None]]).outputs[:, 0]
-        return replace(self, fit=_with_map(self._fit, _softmax(outputs), self._labels(material, items))), variables
 
-    def score(self, outputs: Array) -> Array:
-        if self.scalar:
-            return outputs[..., 0]
-        return jax.nn.softmax(outputs) @ jnp.array(self._fit.slopes) + self._fit.intercept
+class CrossEntropy(Objective):
+    readout: Anchors
+    beta: float = setting()
 
-    def details(self, outputs: np.ndarray) -> dict[str, Any]:
-        """The crops' mean distribution over the anchors, and its standard deviation, on the scale of 0 to 100."""
-        if self.scalar:
-            return {}
-        anchors, distribution = 100 * self._fit.span.score(np.array(self._fit.anchors)), _softmax(outputs).mean(axis=0)
-        spread = np.sqrt(distribution @ (anchors - distribution @ anchors) ** 2)
-        return {"anchors": anchors, "distribution": distribution, "spread": float(spread)}
+    def loss(self, outputs: Array, labels: Labels, keys: Array) -> Metrics:
+        """From q_m = softmax(-β (y - c_m)²) to the outputs' softmax."""
+        anchors = jnp.array(self.readout.anchors)
+        return {"loss": anchor_cross_entropy(outputs[:, 0], self.targets(labels), anchors, self.beta)}
 
-    def score_scale(self, predict: Predict, material: Material) -> LabelScale:
-        return LabelScale(self._fit.span.quality(0.0), self._fit.span.quality(1.0))
+
+class SquaredError(Objective):
+    def loss(self, outputs: Array, labels: Labels, keys: Array) -> Metrics:
+        return {"loss": (outputs[:, 0, 0] - self.targets(labels)) ** 2 / 2}
 
 
 def lloyd_max_levels(labels: np.ndarray, count: int) -> tuple[float, ...]:
@@ -145,20 +129,16 @@ def lloyd_max_levels(labels: np.ndarray, count: int) -> tuple[float, ...]:
     return tuple(np.sort(kmeans2(labels, start, iter=300, minit="matrix")[0]).tolist())
 
 
-def _with_map(fit: Fit, probabilities: Any, labels: np.ndarray) -> Fit:
-    from sklearn.svm import NuSVR  # slow to import, and not needed for scoring
+def _fitted_map(anchors: tuple[float, ...], probabilities: np.ndarray, labels: np.ndarray) -> Anchors:
+    """The map back from a distribution to a score, h."""
+    from sklearn.svm import NuSVR  # slow to import
 
-    svr = NuSVR(kernel="linear", C=1.0, nu=0.5).fit(np.asarray(probabilities, np.float64), labels)
-    return replace(fit, slopes=tuple(svr.coef_[0].tolist()), intercept=float(svr.intercept_[0]))
-
-
-def _softmax(outputs: np.ndarray) -> np.ndarray:
-    powers = np.exp(outputs - outputs.max(axis=-1, keepdims=True), dtype=np.float64)
-    return np.asarray(powers / powers.sum(axis=-1, keepdims=True))
+    svr = NuSVR(kernel="linear", C=1.0, nu=0.5).fit(probabilities.astype(np.float64), labels)
+    return Anchors(anchors, tuple(svr.coef_[0].tolist()), float(svr.intercept_[0]))
 
 
-def _spread(length: int, count: int) -> np.ndarray:
-    return np.linspace(0, length - 1, count).round().astype(int)
+def _spread(length: int, most: int) -> np.ndarray:
+    return np.linspace(0, length - 1, min(length, most)).round().astype(int)
 
 
 @functools.lru_cache(2**14)
@@ -166,6 +146,3 @@ def _drawn_corners(name: str, height: int, width: int, side: int, pitch: int, co
     """Without replacement, as long as the grid has enough places."""
     rng = np.random.default_rng(zlib.crc32(name.encode(errors="replace")))
     return np.resize(rng.permutation(grid_corners(height, width, side, pitch)), (count, 2)).astype(np.int32)
-
-
-METHODS = (Probabilistic,)

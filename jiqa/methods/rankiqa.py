@@ -1,7 +1,7 @@
 """RankIQA (Liu, van de Weijer and Bagdanov, 2017): learn to rank synthetic distortions, then fit human scores."""
 
-from collections.abc import Sequence
-from functools import partial
+import math
+from dataclasses import replace
 from typing import Literal
 
 import jax
@@ -9,15 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jiqa.data.dataset import Example, LabelScale
-from jiqa.data.threads import map_ahead
+from jiqa.data.dataset import LabelScale
 from jiqa.distortions import RECIPES, Distortion
-from jiqa.distortions.on_device import apply_pointwise
 from jiqa.distortions.recipes import check_recipe
 from jiqa.losses import pairwise_hinge
-from jiqa.methods.material import Material, Predict
-from jiqa.methods.method import Batch, Forward, LearnsFrom, Method, check_label_range
+from jiqa.parts.calibration import outputs_for
+from jiqa.parts.method import LearnsFrom, Method, RatedMethod
+from jiqa.parts.objective import Metrics, Objective, setting
+from jiqa.parts.sampler import Crops, Labels, Plan, Sampler
+from jiqa.parts.stage_data import StageData
 from jiqa.records import Count, Natural, Positive
+from jiqa.scoring.model import Model
+from jiqa.scoring.readouts import FirstOutput
+
+_TRIES_AT_PAIRING = 100
 
 
 class Ranking(Method, frozen=True, tag="rankiqa.ranking"):
@@ -34,7 +39,7 @@ class Ranking(Method, frozen=True, tag="rankiqa.ranking"):
 
     def __post_init__(self) -> None:
         check_recipe(self.recipe)
-        if self.sources_per_block * (self.levels_per_source or len(self.levels)) < 2:
+        if self.sources_per_block * (self.levels_per_source or self.level_count) < 2:
             raise ValueError("a block needs two images: raise sources_per_block or levels_per_source")
 
     @property
@@ -46,95 +51,139 @@ class Ranking(Method, frozen=True, tag="rankiqa.ranking"):
         return RECIPES[self.recipe]
 
     @property
-    def levels(self) -> range:
-        return range(len(self.distortions[0].strengths) + 1)
+    def level_count(self) -> int:
+        """With the undistorted one."""
+        return len(self.distortions[0].strengths) + 1
 
-    def items_per_step(self) -> int:
-        """Each pass through the recipe's distortions takes new sources."""
-        return self.sources_per_block * -(-self.blocks // len(self.distortions))
+    def sampler(self, data: StageData) -> Sampler:
+        return RankedBlocks(self, data)
 
-    def groups(self, items: Sequence[Example], rng: np.random.Generator) -> list[tuple[int, Sequence[Example]]]:
-        """Each block's distortion and sources."""
-        kinds = np.resize(rng.permutation(len(self.distortions)), self.blocks).tolist()
-        firsts = (block // len(self.distortions) * self.sources_per_block for block in range(self.blocks))
-        return [(kind, items[i : i + self.sources_per_block]) for kind, i in zip(kinds, firsts, strict=True)]
+    def objective(self, data: StageData) -> Objective:
+        return Hinge(FirstOutput(), (0.0, 1.0), self)
 
-    def draw(self, material: Material, group: tuple[int, Sequence[Example]], rng: np.random.Generator) -> Batch:
-        (kind, sources), levels = group, self._block_levels(rng)
-        images = [
-            # Each level has its own crop: with a shared one, the network learns to compare and not to judge.
-            material.crops.of_source(source, self.distortions[kind], level, rng)
-            for source, its_levels in zip(sources, levels.tolist(), strict=True)
-            for level in its_levels
-        ]
-        block = {"images": images, "distortion": kind, "level": levels.ravel()}
-        return block if self.sampling == "all" else block | {"pairs": _random_pairs(levels.ravel(), rng)}
+    def calibrated(self, model: Model, data: StageData) -> Model:
+        """100 is the mean of pristine training sources, and 0 that of their severest level."""
+        sampler = self.sampler(data)
+        scores = model.readout.score(outputs_for(model, sampler, sampler.fixed_plan().crops))
+        best = float(scores[:, 0].mean())
+        worst = float(scores[:, -1].mean())
+        has_learnt = worst < best
+        return replace(model, scale=LabelScale(worst if has_learnt else best - self.margin, best))
 
-    def _block_levels(self, rng: np.random.Generator) -> np.ndarray:
-        """[sources, levels of each]. A few for each are dealt like cards, so that the block still spans them all."""
-        if not self.levels_per_source:
-            return np.tile(self.levels, (self.sources_per_block, 1))
-        return np.resize(rng.permutation(self.levels), (self.sources_per_block, self.levels_per_source))
 
-    def loss(self, forward: Forward, batch: Batch, keys: Array) -> dict[str, Array]:
+class RankedBlocks(Sampler):
+    """Its items are the sources. Each pass through the recipe's distortions takes new ones."""
+
+    def __init__(self, method: Ranking, data: StageData) -> None:
+        self._method = method
+        self._graded = data.graded_images(method.distortions)
+        self.store = data.store
+        self.size = (data.crop, data.crop)
+        self.recipe = method.distortions
+        self.images = np.unique(self._graded)
+        self.item_count = len(data.examples)
+        self.items_per_step = method.sources_per_block * math.ceil(method.blocks / len(self.recipe))
+
+    def plan(self, items: np.ndarray, rng: np.random.Generator) -> Plan:
+        method = self._method
+        steps = len(items)
+        passes = np.arange(method.blocks) // len(self.recipe)
+        sources = items.reshape(steps, -1, method.sources_per_block)[:, passes]
+        kinds = _dealt(len(self.recipe), (steps,), method.blocks, rng)
+        levels = self._levels((steps, method.blocks), rng)
+        sources = sources.repeat(levels.shape[-1] // method.sources_per_block, axis=-1)
+        # Each level has its own crop: with a shared one, the network learns to compare and not to judge.
+        plan = self._blocks(sources, kinds, levels, rng.random((*levels.shape, 2)))
+        if method.sampling != "all":
+            plan.labels["pairs"] = _random_pairs(levels, rng)
+        return plan
+
+    def fixed_plan(self) -> Plan:
+        """For each distortion in turn, `held_out_blocks` blocks of all the levels of one source."""
+        count = self._method.held_out_blocks
+        kinds, blocks = np.divmod(np.arange(len(self.recipe) * count), count)
+        sources = blocks * max(self.item_count // count, 1) % self.item_count
+        levels = np.tile(np.arange(self._method.level_count), (len(blocks), 1))
+        seeds = zip(kinds.tolist(), blocks.tolist(), strict=True)
+        places = np.stack([np.random.default_rng(seed).random((levels.shape[1], 2)) for seed in seeds])
+        return self._blocks(sources[:, None], kinds, levels, places)
+
+    def _levels(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        """Source by source. A few for each are dealt like cards, so that the block still spans them all."""
+        method = self._method
+        if method.levels_per_source:
+            return _dealt(method.level_count, shape, method.sources_per_block * method.levels_per_source, rng)
+        return np.tile(np.arange(method.level_count), (*shape, method.sources_per_block))
+
+    def _blocks(self, sources: np.ndarray, kinds: np.ndarray, levels: np.ndarray, places: np.ndarray) -> Plan:
+        kinds = np.broadcast_to(kinds[..., None], levels.shape)
+        images = self._graded[sources, kinds, levels]
+        return Plan(Crops(images, self.corners(images, places), distortion=kinds, level=levels), {"level": levels})
+
+
+def _dealt(cards: int, shape: tuple[int, ...], count: int, rng: np.random.Generator) -> np.ndarray:
+    """[*shape, count]: for each entry, the numbers below `cards` in a random order, repeated as far as needed."""
+    shuffled = rng.random((*shape, cards)).argsort(axis=-1)
+    return shuffled[..., np.arange(count) % cards]
+
+
+def _random_pairs(levels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """[..., pairs, 2], with each image in one, as a Siamese batch has them. Pairs of equal levels are avoided."""
+    images = levels.shape[-1]
+    order = np.zeros((*levels.shape[:-1], images // 2 * 2), int)
+    has_tie = np.ones(levels.shape[:-1], bool)
+    for _ in range(_TRIES_AT_PAIRING):
+        order[has_tie] = _dealt(images, (int(has_tie.sum()),), order.shape[-1], rng)
+        paired_levels = np.take_along_axis(levels, order, axis=-1)
+        has_tie = np.any(paired_levels[..., ::2] == paired_levels[..., 1::2], axis=-1)
+        if not has_tie.any():
+            break
+    return order.reshape(*levels.shape[:-1], -1, 2)
+
+
+class Hinge(Objective):
+    method: Ranking = setting()
+
+    def loss(self, outputs: Array, labels: Labels, keys: Array) -> Metrics:
         """L = 1/M * sum of max(0, margin - (f(i) - f(j))) over pairs where i has the milder level, for M images."""
-        levels = batch["level"]
-        kinds = jnp.broadcast_to(batch["distortion"][:, None], levels.shape)
-        scores = self.score(forward(apply_pointwise(self.distortions, batch["images"], kinds, levels, keys)))
-        if self.sampling == "all":
-            total = pairwise_hinge(scores, -levels, self.margin)
+        scores = self.readout.score(outputs)
+        quality = -labels["level"]
+        if self.method.sampling == "all":
+            total = pairwise_hinge(scores, quality, self.method.margin)
         else:
-            total = jax.vmap(self._sampled_hinge)(scores, -levels, batch["pairs"], batch["progress"])
+            total = jax.vmap(self._sampled_hinge)(scores, quality, labels["pairs"], labels["progress"])
         return {"loss": total / scores.shape[-1]}
 
     def _sampled_hinge(self, scores: Array, quality: Array, pairs: Array, progress: Array) -> Array:
         """One block's random pairs. Hard mining swaps more and more of them for the pairs with the largest loss."""
-        terms = pairwise_hinge(_take(scores, pairs), quality[pairs], self.margin)
-        if self.sampling == "random":
+        method = self.method
+        terms = pairwise_hinge(_take(scores, pairs), quality[pairs], method.margin)
+        if method.sampling == "random":
             return terms.sum()
         every_pair = np.transpose(np.triu_indices(len(scores), 1))
-        every_term = pairwise_hinge(_take(scores, every_pair), quality[every_pair], self.margin)
+        every_term = pairwise_hinge(_take(scores, every_pair), quality[every_pair], method.margin)
         _, largest = jax.lax.top_k(jax.lax.stop_gradient(every_term), len(pairs))
         hardest = _take(every_term, largest)
-        hard_count = jnp.floor(progress * self.mining_phases + 1e-4) * len(pairs) / self.mining_phases
+        hard_count = jnp.floor(progress * method.mining_phases + 1e-4) * len(pairs) / method.mining_phases
         return jnp.where(jnp.arange(len(pairs)) < hard_count, hardest, terms).sum()
 
-    def validate(self, predict: Predict, material: Material) -> dict[str, float]:
+    def validate(self, outputs: Array, labels: Labels, real: Array) -> Metrics:
         """The share of pairs of levels that are put in order, from one crop each. Chance is 0.5."""
-        scores = self._graded_scores(predict, material, material.held_out)
-        milder, harsher = np.triu_indices(len(self.levels), 1)
+        method = self.method
+        scores = self.readout.score(outputs).reshape(len(method.distortions), -1, method.level_count)
+        milder, harsher = np.triu_indices(method.level_count, 1)
 
-        def accuracy(others: np.ndarray) -> np.ndarray:
-            return (np.sign(scores[..., milder] - others[..., harsher]).mean(axis=(1, 2)) + 1) / 2
+        def accuracy(others: Array) -> Array:
+            return (jnp.sign(scores[..., milder] - others[..., harsher]).mean(axis=(1, 2)) + 1) / 2
 
-        within, shortfall = accuracy(scores), self.margin - (scores[..., milder] - scores[..., harsher])
+        within = accuracy(scores)
+        shortfall = method.margin - (scores[..., milder] - scores[..., harsher])
         return {
-            "ranking_accuracy": float(within.mean()),
-            **{f"ranking_accuracy/{d.name}": float(share) for d, share in zip(self.distortions, within, strict=True)},
-            "ranking_accuracy_across_sources": float(accuracy(np.roll(scores, 1, axis=1)).mean()),
-            "validation_loss": float(np.maximum(shortfall, 0).mean()),
+            "ranking_accuracy": within.mean(),
+            **{f"ranking_accuracy/{d.name}": share for d, share in zip(method.distortions, within, strict=True)},
+            "ranking_accuracy_across_sources": accuracy(jnp.roll(scores, 1, axis=1)).mean(),
+            "validation_loss": jnp.maximum(shortfall, 0).mean(),
         }
-
-    def score_scale(self, predict: Predict, material: Material) -> LabelScale:
-        """100 is the mean of pristine training sources, and 0 that of their severest level."""
-        scores = self._graded_scores(predict, material, material.train)
-        best, worst = float(scores[..., 0].mean()), float(scores[..., -1].mean())
-        return LabelScale(worst, best) if worst < best else LabelScale(best - self.margin, best)  # nothing was learnt
-
-    def _graded_scores(self, predict: Predict, material: Material, sources: Sequence[Example]) -> np.ndarray:
-        """[distortions, blocks, levels], from the same crops at every call."""
-
-        def graded(distortion: Distortion, block: int) -> list[np.ndarray]:
-            rng = np.random.default_rng([self.distortions.index(distortion), block])
-            source = sources[block * max(len(sources) // self.held_out_blocks, 1) % len(sources)]
-            crops = [material.crops.of_source(source, distortion, level, rng) for level in self.levels]
-            if distortion.kind == "pointwise":
-                return [distortion(crop, rng, level) for level, crop in enumerate(crops)]
-            return crops
-
-        blocks = range(self.held_out_blocks)
-        scores = [predict(np.concatenate(list(map_ahead(partial(graded, d), blocks)))).score for d in self.distortions]
-        return np.reshape(scores, (len(self.distortions), len(blocks), len(self.levels)))
 
 
 def _take(values: Array, places: Array | np.ndarray) -> Array:
@@ -143,37 +192,9 @@ def _take(values: Array, places: Array | np.ndarray) -> Array:
     return jnp.where(chosen, jnp.broadcast_to(values, chosen.shape), 0).sum(axis=-1)
 
 
-def _random_pairs(levels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """[pairs, 2], with each image in one, as a Siamese batch has them. Pairs of equal levels are avoided."""
-    for _ in range(100):
-        pairs = rng.permutation(len(levels))[: len(levels) // 2 * 2].reshape(-1, 2)
-        if np.diff(levels[pairs]).all():
-            break
-    return pairs
-
-
-class Regression(Method, frozen=True, tag="rankiqa.regression"):
+class Regression(RatedMethod, frozen=True, tag="rankiqa.regression"):
     """Stage 2. One random crop of each image inherits the image's score."""
 
-    batch: Count = 30
-    label_range: tuple[float, float] = (0.0, 100.0)  # the targets of the worst and the best score
-
-    def __post_init__(self) -> None:
-        check_label_range(self.label_range)
-
-    def items_per_step(self) -> int:
-        return self.batch
-
-    def draw(self, material: Material, group: Example, rng: np.random.Generator) -> Batch:
-        target = LabelScale(*self.label_range).score(material.quality([group])[0])
-        return {"images": material.crops.of(group, rng), "target": target}
-
-    def loss(self, forward: Forward, batch: Batch, keys: Array) -> dict[str, Array]:
+    def loss(self, outputs: Array, targets: Array) -> Array:
         """Half the squared error."""
-        return {"loss": (self.score(forward(batch["images"])) - batch["target"]) ** 2 / 2}
-
-    def score_scale(self, predict: Predict, material: Material) -> LabelScale:
-        return LabelScale(*self.label_range)
-
-
-METHODS = (Ranking, Regression)
+        return (outputs[:, 0] - targets) ** 2 / 2

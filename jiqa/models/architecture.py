@@ -1,6 +1,6 @@
 """The networks by name, as configs and saved models describe them."""
 
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -8,14 +8,16 @@ from jax.typing import DTypeLike
 from jiqa.errors import choices
 from jiqa.models.classical import Brisque, Niqe
 from jiqa.models.dinov2 import DINOv2Small
-from jiqa.models.diqam import DIQaM
+from jiqa.models.diqam import DIQaM, WaDIQaM
 from jiqa.models.network import IMAGENET_MEAN, IMAGENET_STD, Network
 from jiqa.models.plain import SCNN, VGG16, AlexNet, Shallow
 from jiqa.models.resnet import ResNet18, ResNet50
 from jiqa.models.two_scale import TwoScale
 from jiqa.records import Count, Positive, Record
+from jiqa.registry import Registry
 
-NETWORKS: dict[str, type[Network]] = {
+NetworkOptions: TypeAlias = dict[str, bool | int | float | str]
+_BUILT_IN: dict[str, type[Network]] = {
     "shallow": Shallow,
     "s_cnn": SCNN,
     "diqam": DIQaM,
@@ -28,6 +30,7 @@ NETWORKS: dict[str, type[Network]] = {
     "brisque": Brisque,
     "niqe": Niqe,
 }
+NETWORKS = Registry("network", _BUILT_IN)
 RANDOM_WEIGHTS = "random"
 
 
@@ -54,10 +57,10 @@ class Architecture(Record, frozen=True):
         if self.crop < NETWORKS[self.name].smallest_side:
             raise ValueError(f"{self.name} needs a crop of at least {NETWORKS[self.name].smallest_side}")
 
-    def build(self, dtype: DTypeLike = jnp.float32, **attributes: Any) -> Network:
-        network = NETWORKS[self.name](
-            dtype=dtype, mean=self.preprocessing.mean, std=self.preprocessing.std, **attributes
-        )
+    def build(self, dtype: DTypeLike = jnp.float32, /, **options: Any) -> Network:
+        """The options are the network's attributes; and for diqam, `weighted`."""
+        kind = WaDIQaM if self.name == "diqam" and options.pop("weighted", False) else NETWORKS[self.name]
+        network = kind(dtype=dtype, mean=self.preprocessing.mean, std=self.preprocessing.std, **options)
         if isinstance(network, ResNet18 | ResNet50):
             return network.clone(frozen_batch_norm=self.batch_norm == "frozen")
         return network

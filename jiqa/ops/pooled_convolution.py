@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array
 
-from jiqa.cores import core_count
+from jiqa.machine import core_count
 from jiqa.ops.convolution import conv
 from jiqa.ops.platforms import by_platform
 from jiqa.ops.pooling import max_pool

@@ -63,7 +63,7 @@ class MetricScorer(Scorer):
             raise InputError(f"{self.name} needs a reference: call loss(images, reference).")
         return self._formula.loss(images, reference)
 
-    def _score(self, pixels: np.ndarray, reference: np.ndarray | None) -> float:
+    def _prepare(self, pixels: np.ndarray, reference: np.ndarray | None) -> float:
         return float(self._formula.measure(pixels) if reference is None else self._formula.measure(pixels, reference))
 
     def _map(self, pixels: np.ndarray, reference: np.ndarray | None) -> QualityMap:

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jiqa.errors import InputError
 from jiqa.ops.platforms import plain_forms
 from jiqa.scoring.learned import LearnedScorer
+from jiqa.scoring.model import Model
 from jiqa.scoring.onnx_policy import pooling, views
 from jiqa.scoring.scorer import Scorer
 from jiqa.version import __version__
@@ -20,18 +21,18 @@ _INPUTS = ("images", "references")
 
 
 def to_onnx(scorer: Scorer, size: tuple[int, int] | None) -> onnx.ModelProto:
-    if not isinstance(scorer, LearnedScorer) or scorer._network.is_fitted:
+    if not isinstance(scorer, LearnedScorer) or scorer.model.network().is_fitted:
         raise InputError(
             f"{scorer.name} cannot be exported: it is a classical metric, whose filters and statistics are built anew "
             "for each size of image and have no network to convert. Export a learned model."
         )
-    side, least, inputs = scorer._side, scorer.smallest_side, _INPUTS[: 1 + scorer.needs_reference]
+    side, least, inputs = scorer.model.crop, scorer.smallest_side, _INPUTS[: 1 + scorer.needs_reference]
     if size and min(size) < least:
         raise InputError(f"--size {size[0]}x{size[1]} is smaller than the {least}x{least} that {scorer.name} needs.")
-    policy, (height, width) = scorer._policy, size or ("height", "width")
+    policy, (height, width) = scorer.model.policy, size or ("height", "width")
     declared = ", ".join(f"uint8[batch, {height}, {width}, 3] {name}" for name in inputs)
     before = onnx.parser.parse_graph(f"jiqa ({declared}) => (float[batch] scores) {{ {views(policy, side, inputs)} }}")
-    network = _network(scorer, inputs, policy.size or (side, side))
+    network = _network(scorer.model, inputs, policy.size or (side, side))
     after = onnx.parser.parse_graph(f"pooling () => () {{ {pooling(policy)} }}")
     nodes = [*before.node, *network.graph.node, *after.node]
     graph = onnx.helper.make_graph(nodes, "jiqa", before.input, before.output, network.graph.initializer)
@@ -48,18 +49,18 @@ def to_onnx(scorer: Scorer, size: tuple[int, int] | None) -> onnx.ModelProto:
     return model
 
 
-def _network(scorer: LearnedScorer, inputs: tuple[str, ...], size: tuple[int, ...]) -> onnx.ModelProto:
+def _network(model: Model, inputs: tuple[str, ...], size: tuple[int, ...]) -> onnx.ModelProto:
     """From NAME_crops to crop_scores, from 0 to 100, and crop_weights."""
 
-    def judge(*crops: Array) -> tuple[Array, Array]:
-        judged = scorer._method.judged(scorer._network.apply(scorer._variables, *crops))  # type: ignore[arg-type]
-        return scorer._reported(judged.score), judged.weight
+    def score_crops(*crops: Array) -> tuple[Array, Array]:
+        outputs = model.network().apply(model.variables, *crops)
+        return model.reported(model.readout.score(outputs)), model.readout.weight(outputs)
 
     shapes = [jax.ShapeDtypeStruct((*jax.export.symbolic_shape("crops"), *size, 3), np.uint8)] * len(inputs)
     # Traced beforehand, since the converter swaps many of JAX's and Flax's functions for narrower ones of its own.
     with plain_forms(True):
         return jax2onnx.to_onnx(
-            jaxpr_as_fun(jax.make_jaxpr(judge)(*shapes)),
+            jaxpr_as_fun(jax.make_jaxpr(score_crops)(*shapes)),
             shapes,
             opset=_OPSET,
             input_names=[f"{name}_crops" for name in inputs],

@@ -1,116 +1,147 @@
 """The scorer of a saved model."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
 from jiqa.data.policy import cut, mirrored
-from jiqa.engine.devices import local_mesh
-from jiqa.engine.predict import judge, predictor
 from jiqa.errors import InputError
-from jiqa.methods.material import Judged, Predict
-from jiqa.scoring.saved_model import SavedModel
+from jiqa.scoring.batching import BatchedNetwork, CropList, outputs_of
+from jiqa.scoring.model import Model
+from jiqa.scoring.pending import Pending
 from jiqa.scoring.scorer import QualityMap, Scorer
 
-_USUAL_SIZE = (500, 500)
-_MAP_PIXELS = 256 * 224**2  # that a map judges; in a larger image its windows thin out
+_MAP_PIXELS = 256 * 224**2  # that a map looks at; in a larger image its windows thin out
+
+
+class CropPredictions(NamedTuple):
+    """For the crops of one image, on the last axis."""
+
+    score: Any
+    weight: Any
 
 
 class LearnedScorer(Scorer):
-    """`predict` may stand in for running the network, where its results are at hand."""
+    """`known_outputs` may stand in for running the network on an image's crops, where its results are at hand."""
 
-    def __init__(self, name: str, model: SavedModel, predict: Predict | None = None) -> None:
-        described = model.description
-        self._method, self._policy, self._scale = described.method, described.policy, described.scale
-        self._training_data, self._variables = described.training_data, model.variables
-        self._network, self._side = (
-            self._method.network(described.architecture, jnp.float32),
-            described.architecture.crop,
-        )
-        self.name, self.smallest_side = name, self._policy.smallest_side(self._side)
-        self.needs_reference = self._network.needs_reference
-        self.higher_is_better = described.scale is not None
-        self.score_range = (0.0, 100.0 if described.scale else math.inf)
-        self.has_map = self._policy.placement != "whole"
+    def __init__(
+        self,
+        name: str,
+        model: Model,
+        dtype: DTypeLike = jnp.float32,
+        known_outputs: Callable[..., Pending] | None = None,
+    ) -> None:
+        self.name = name
+        self.model = model
+        self.smallest_side = model.policy.smallest_side(model.crop)
+        self.needs_reference = model.network().needs_reference
+        self.higher_is_better = model.scale is not None
+        self.score_range = (0.0, 100.0 if model.scale else math.inf)
+        self.has_map = model.policy.placement != "whole"
+        self._training_data = model.training_data
+        self._dtype = dtype
+        self._known_outputs = known_outputs
 
-        # A chunk holds one image's crops only, so no other image can affect its score.
-        count = None if self._policy.placement == "grid" else len(self._policy.windows(*_USUAL_SIZE, self._side))
-        self._predict = predict or predictor(self._method, self._network, local_mesh(count), count)(model.variables)
+    @cached_property
+    def _batched(self) -> BatchedNetwork:
+        return self.model.batched(self._dtype)
 
     def loss(self, images: ArrayLike, reference: ArrayLike | None = None) -> Array:
         """1 - score / 100, from the same crops as the score; or the distance itself."""
-        pictures, side = [jnp.asarray(images)], self.smallest_side
+        pictures = [jnp.asarray(images)]
         shape = pictures[0].shape
+        side = self.smallest_side
         if len(shape) < 3 or shape[-1] != 3 or min(shape[-3:-1]) < side:
             raise InputError(f"{self.name} takes [..., height, width, 3] of at least {side}x{side}; got {shape}.")
         if self.needs_reference:
             if reference is None or jnp.shape(reference) not in {shape, shape[-3:]}:
                 raise InputError(f"{self.name} needs a reference of shape {shape}: call loss(images, reference).")
             pictures.append(jnp.broadcast_to(reference, shape))
-        judged = judge(self._method, self._network, self._variables, *map(self._traced_views, pictures))
-        mean = jnp.average(judged.score, axis=-1, weights=judged.weight * self._policy.shares_of_best(judged.score))
-        return 1 - self._scale.quality(mean) if self._scale else mean
+        outputs = outputs_of(self.model.network(), self.model.variables, *map(self._traced_views, pictures))
+        crops = self._predictions(outputs)
+        mean = jnp.average(crops.score, axis=-1, weights=crops.weight)
+        return 1 - self.model.scale.quality(mean) if self.model.scale else mean
 
     def _traced_views(self, images: Array) -> Array:
         """[..., views, height, width, 3]"""
+        policy = self.model.policy
+        side = self.model.crop
 
         def whole(size: tuple[int, ...]) -> Array:
             shape = (*images.shape[:-3], *size, 3)
-            return (jax.image.resize(ops.to_unit_range(images), shape, "bilinear") if size else images)[
-                ..., None, :, :, :
-            ]
+            view = jax.image.resize(ops.to_unit_range(images), shape, "bilinear") if size else images
+            return view[..., None, :, :, :]
 
-        if self._policy.placement == "whole":
-            return whole(self._policy.size)
-        images = mirrored(images, self._side)
-        windows, offsets = self._windows(images)[: -1 if self._policy.overview else None], np.arange(self._side)
-        rows, columns = windows[:, 0, None] + offsets, windows[:, 1, None] + offsets
+        if policy.placement == "whole":
+            return whole(policy.size)
+        images = mirrored(images, side)
+        windows = self._windows(images)[: -1 if policy.overview else None]
+        rows = windows[:, 0, None] + np.arange(side)
+        columns = windows[:, 1, None] + np.arange(side)
         crops = images[..., rows[:, :, None], columns[:, None, :], :]
-        if not self._policy.overview:
+        if not policy.overview:
             return crops
-        return jnp.concatenate([ops.to_unit_range(crops), whole((self._side, self._side))], axis=-4)
+        return jnp.concatenate([ops.to_unit_range(crops), whole((side, side))], axis=-4)
 
-    def _score(self, pixels: np.ndarray, reference: np.ndarray | None) -> float:
-        return float(self._reported(self._judged(pixels, reference).pooled()))
+    def _prepare(self, pixels: np.ndarray, reference: np.ndarray | None) -> list[CropList]:
+        """The crops: as a copy that lets a large image go, unless they overlap and so are the larger."""
+        pictures = [picture for picture in (pixels, reference) if picture is not None]
+        views = [self.model.policy.views(picture, self.model.crop) for picture in pictures]
+        return [np.stack(crops) if len(crops) * crops[0].size <= pixels.size else crops for crops in views]
+
+    def _queue(self) -> Callable[[Any], Pending]:
+        outputs = self._known_outputs or self._batched.queue().add
+        return lambda crops: outputs(*crops).then(self._score)
+
+    def _score(self, outputs: np.ndarray) -> float:
+        crops = self._predictions(outputs)
+        return float(self.model.reported(np.average(np.float64(crops.score), weights=np.float64(crops.weight))))
 
     def _details(self, pixels: np.ndarray, reference: np.ndarray | None) -> dict[str, Any]:
-        judged = self._judged(pixels, reference)
+        outputs = self._batched(*self._prepare(pixels, reference))
+        crops = self._predictions(outputs)
         return {
-            "score": float(self._reported(judged.pooled())),
+            "score": self._score(outputs),
             "windows": self._windows(pixels),
-            "quality": self._reported(np.float64(judged.score)),
-            "weight": judged.weight / judged.weight.sum(dtype=np.float64),
-            **self._method.details(judged.outputs),
+            "quality": self.model.reported(np.float64(crops.score)),
+            "weight": np.asarray(crops.weight) / np.sum(np.float64(crops.weight)),
+            **(self.model.readout.details(outputs, self.model.scale) if self.model.scale else {}),
         }
 
     def _map(self, pixels: np.ndarray, reference: np.ndarray | None) -> QualityMap:
         """Each cell is the mean of the overlapping windows that cover it."""
-        side = self._side
+        side = self.model.crop
         pictures = [mirrored(picture, side) for picture in (pixels, reference) if picture is not None]
         height, width, _ = pictures[0].shape
         stride = max(side / 4, min(side, 16), side * math.sqrt(height * width / _MAP_PIXELS))
-        (tops, down), (lefts, across) = (_covering(size, side, stride) for size in (height, width))
+        tops, down = _covering(height, side, stride)
+        lefts, across = _covering(width, side, stride)
         windows = [[top, left, side, side] for top in tops for left in lefts]
-        judged = self._predict(*(cut(picture, windows) for picture in pictures))
-        score, weight = (down @ np.reshape(part, (len(tops), -1)) @ across.T for part in (judged.score, judged.weight))
-        relative_weight = weight / weight.mean() if np.ptp(judged.weight) else None
-        return QualityMap(self._reported(score), relative_weight, "quality", (0.0, 100.0))
+        outputs = self._batched(*(cut(picture, windows) for picture in pictures))
 
-    def _judged(self, pixels: np.ndarray, reference: np.ndarray | None) -> Judged:
-        pictures = (picture for picture in (pixels, reference) if picture is not None)
-        judged = self._predict(*(self._policy.views(picture, self._side) for picture in pictures))
-        return judged._replace(weight=judged.weight * self._policy.shares_of_best(judged.score))
+        def in_cells(values: Any) -> np.ndarray:
+            return np.asarray(down @ np.asarray(values).reshape(len(tops), -1) @ across.T)
+
+        weights = self.model.readout.weight(outputs)
+        cell_weights = in_cells(weights)
+        relative_weight = cell_weights / cell_weights.mean() if np.ptp(weights) else None
+        quality = self.model.reported(in_cells(self.model.readout.score(outputs)))
+        return QualityMap(quality, relative_weight, "quality", (0.0, 100.0))
+
+    def _predictions(self, outputs: Any) -> CropPredictions:
+        scores = self.model.readout.score(outputs)
+        return CropPredictions(scores, self.model.readout.weight(outputs) * self.model.policy.shares_of_best(scores))
 
     def _windows(self, images: Any) -> np.ndarray:
-        return self._policy.windows(images.shape[-3], images.shape[-2], self._side)
-
-    def _reported(self, scores: Any) -> Any:
-        return 100 * self._scale.quality(scores) if self._scale else scores
+        return self.model.policy.windows(images.shape[-3], images.shape[-2], self.model.crop)
 
 
 def _covering(size: int, side: int, stride: float) -> tuple[list[int], np.ndarray]:

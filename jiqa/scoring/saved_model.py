@@ -3,11 +3,10 @@
 import hashlib
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
-from typing import Generic
+from typing import Any, Generic, TypeVar
 
-import jax.numpy as jnp
 import msgspec
 import numpy as np
 import safetensors.numpy
@@ -15,58 +14,54 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from jiqa.data.dataset import LabelScale, TrainingData
 from jiqa.data.policy import CropPolicy
-from jiqa.engine.weights import fits
 from jiqa.errors import InputError
 from jiqa.files import write_json, write_whole
-from jiqa.methods import all_methods
-from jiqa.methods.method import AnyMethod, Method, Variables
-from jiqa.models import Network
-from jiqa.models.architecture import Architecture
+from jiqa.models.architecture import Architecture, NetworkOptions
+from jiqa.models.variables import Variables, fits
 from jiqa.records import Record
+from jiqa.scoring.format_1 import as_format_2
+from jiqa.scoring.model import Model
+from jiqa.scoring.readouts import READOUTS, Readout
 
-FORMAT_VERSION = 1
-_DESCRIPTION, _WEIGHTS = "model.json", "model.safetensors"
+FORMAT_VERSION = 2
+_DESCRIPTION = "model.json"
+_WEIGHTS = "model.safetensors"
+_TRAINING_OPTIONS = {"dropout", "output_std"}
+
+AnyReadout = TypeVar("AnyReadout", bound=Readout)
 
 
-class Description(Record, Generic[AnyMethod], frozen=True):
-    method: AnyMethod
+class _Description(Record, Generic[AnyReadout], frozen=True):
+    """All of a `Model` but its variables."""
+
     architecture: Architecture
+    options: NetworkOptions
+    readout: AnyReadout
     policy: CropPolicy
-    scale: LabelScale | None  # the method's scores that are reported as 0 and 100; None for a distance
+    scale: LabelScale | None
     training_data: TrainingData
 
 
-@dataclass(frozen=True)
-class SavedModel:
-    description: Description[Method]
-    variables: Variables
-
-
-def save_model(model: SavedModel, folder: Path) -> None:
+def save_model(model: Model, folder: Path) -> None:
     tensors = {name: np.ascontiguousarray(value) for name, value in flatten_dict(model.variables, sep="/").items()}
     weights = safetensors.numpy.save(tensors)
     write_whole(folder / _WEIGHTS, weights)
+    options = {name: value for name, value in model.options.items() if name not in _TRAINING_OPTIONS}
+    description = _Description(
+        model.architecture, options, model.readout, model.policy, model.scale, model.training_data
+    )
     header = {"format_version": FORMAT_VERSION, "weights_sha256": hashlib.sha256(weights).hexdigest()}
-    write_json(folder / _DESCRIPTION, header | msgspec.to_builtins(model.description))
+    write_json(folder / _DESCRIPTION, header | msgspec.to_builtins(description))
 
 
-def read_model(
-    path: Path, complete: Callable[[Variables, Network, Architecture], Variables] | None = None
-) -> SavedModel:
+def read_model(path: Path, complete: Callable[[Model], Variables] | None = None) -> Model:
     """Read a model directory, or the model of a work directory. `complete` undoes a shipped model's packing."""
     folder = _model_folder(path)
     try:
         fields = json.loads((folder / _DESCRIPTION).read_bytes())
-        if (version := fields.pop("format_version")) > FORMAT_VERSION:
-            raise InputError(
-                f"{folder} has format version {version}, and this jiqa reads up to {FORMAT_VERSION}. Upgrade jiqa."
-            )
-        digest = fields.pop("weights_sha256")
-        if (method := all_methods().get(fields["method"]["name"])) is None:
-            raise InputError(
-                f"{folder} needs the method '{fields['method']['name']}', which is not here. Upgrade jiqa."
-            )
-        description: Description[Method] = msgspec.convert(fields, Description[method])  # type: ignore[valid-type]
+        digest = fields.pop("weights_sha256", None)
+        model = _described_model(fields, folder)
+        network = model.network()
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, msgspec.ValidationError) as error:
@@ -75,13 +70,32 @@ def read_model(
     weights = (folder / _WEIGHTS).read_bytes() if (folder / _WEIGHTS).is_file() else b""
     if hashlib.sha256(weights).hexdigest() != digest:
         raise InputError(f"{folder / _WEIGHTS} is missing, damaged or from another model. Copy the model again.")
-    variables = unflatten_dict(safetensors.numpy.load(weights), sep="/")
-    network = description.method.network(description.architecture, jnp.float32)
+    model = replace(model, variables=unflatten_dict(safetensors.numpy.load(weights), sep="/"))
     if complete:
-        return SavedModel(description, complete(variables, network, description.architecture))
-    if not fits(variables, network, description.architecture.crop):
+        return replace(model, variables=complete(model))
+    if not fits(model.variables, network, model.crop):
         raise InputError(f"{folder / _DESCRIPTION} does not describe the weights beside it. Copy the model again.")
-    return SavedModel(description, variables)
+    return model
+
+
+def _described_model(fields: dict[str, Any], folder: Path) -> Model:
+    """As yet without its variables."""
+    version = fields.pop("format_version")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {version}, and this jiqa reads up to {FORMAT_VERSION}. Upgrade jiqa."
+        )
+    if version == 1:
+        fields = as_format_2(fields)
+    name = fields["readout"]["name"]
+    if name not in READOUTS:
+        raise InputError(
+            f"{folder} needs the readout '{name}', which is not here. Import the code that registers it, or upgrade "
+            "jiqa."
+        )
+    kind: Any = _Description
+    description = msgspec.convert(fields, kind[READOUTS[name]])
+    return Model(variables={}, **msgspec.structs.asdict(description))
 
 
 def _model_folder(path: Path) -> Path:

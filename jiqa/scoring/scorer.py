@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from jiqa.data.dataset import TrainingData
 from jiqa.errors import InputError
 from jiqa.scoring.catalogue import describe_scale
 from jiqa.scoring.inputs import Pair, map_pairs, read_pair, unbatch
+from jiqa.scoring.pending import MOST_WAITING, Pending, finished, in_order
 
 
 class QualityMap(NamedTuple):
@@ -71,7 +72,7 @@ class Scorer(ABC):
         pair = read_pair(image, reference if self.needs_reference else None)
         details = self._details(*_checked(self, pair))
         if math.isnan(details["score"]):
-            raise _no_value(self, pair)
+            raise _no_value(self, pair.name)
         return details
 
     def quality_map(self, image: Any, reference: Any = None) -> QualityMap:
@@ -85,14 +86,18 @@ class Scorer(ABC):
         """`[..., height, width, 3] -> [...]`, lower is better. Pure: works under `jit`, `vmap` and `grad`."""
 
     @abstractmethod
-    def _score(self, pixels: np.ndarray, reference: np.ndarray | None) -> float:
-        """The score of one checked image."""
+    def _prepare(self, pixels: np.ndarray, reference: np.ndarray | None) -> Any:
+        """The work on one checked image that needs no other. It runs on a thread that decodes."""
+
+    def _queue(self) -> Callable[[Any], Pending]:
+        """A function from what `_prepare` gave to the score. By default, that is the score already."""
+        return finished
 
     @abstractmethod
     def _map(self, pixels: np.ndarray, reference: np.ndarray | None) -> QualityMap: ...
 
     def _details(self, pixels: np.ndarray, reference: np.ndarray | None) -> dict[str, Any]:
-        return {"score": self._score(pixels, reference)}
+        return {"score": self._prepare(pixels, reference)}
 
     def __repr__(self) -> str:
         return f"<jiqa.Scorer {self.name}: {describe_scale(self.score_range, self.higher_is_better)}>"
@@ -101,19 +106,47 @@ class Scorer(ABC):
 def score_each(scorer: Scorer, images: Iterable[tuple[Any, Any]]) -> Iterator[float | InputError]:
     """Each (image, reference)'s score or what is wrong with it, in order."""
     needed = ((image, reference if scorer.needs_reference else None) for image, reference in images)
-    return (outcome_of(scorer, pair) for pair in map_pairs(lambda pair: pair, needed))  # hosts must keep one order
+    prepared = map_pairs(lambda pair: Prepared(pair.name, [prepare(scorer, pair)]), needed)
+    return (outcome for _, [outcome] in score_prepared([scorer], prepared))
 
 
-def outcome_of(scorer: Scorer, pair: Pair) -> float | InputError:
+class Prepared(NamedTuple):
+    """One image, ready for some scorers."""
+
+    name: str
+    inputs: list[Any]  # for each scorer, what `prepare` gave
+    pair: Pair | None = None  # where the caller needs the pixels again
+
+
+def prepare(scorer: Scorer, pair: Pair) -> Any:
     try:
-        score = scorer._score(*_checked(scorer, pair))
+        return scorer._prepare(*_checked(scorer, pair))
     except InputError as error:
-        return error
-    return _no_value(scorer, pair) if math.isnan(score) else score
+        return error.with_traceback(None)  # which would keep the pixels
 
 
-def _no_value(scorer: Scorer, pair: Pair) -> InputError:
-    return InputError(f"{pair.name}: {scorer.name} has no value for an image without texture. Use another model.")
+def score_prepared(
+    scorers: Sequence[Scorer], images: Iterable[Prepared], most_waiting: int = MOST_WAITING
+) -> Iterator[tuple[Prepared, list[float | InputError]]]:
+    """Each image with each scorer's score or complaint, in order. Many images share a call of a network."""
+    queues = [scorer._queue() for scorer in scorers]
+
+    def queued(image: Prepared) -> tuple[Prepared, list[Pending]]:
+        scores = [
+            finished(given) if isinstance(given, InputError) else add(given)
+            for add, given in zip(queues, image.inputs, strict=True)
+        ]
+        return image._replace(inputs=[]), scores
+
+    for image, outcomes in in_order(map(queued, images), most_waiting):
+        for place, scorer in enumerate(scorers):
+            if isinstance(outcomes[place], float) and math.isnan(outcomes[place]):
+                outcomes[place] = _no_value(scorer, image.name)
+        yield image, outcomes
+
+
+def _no_value(scorer: Scorer, name: str) -> InputError:
+    return InputError(f"{name}: {scorer.name} has no value for an image without texture. Use another model.")
 
 
 def _checked(scorer: Scorer, pair: Pair) -> tuple[np.ndarray, np.ndarray | None]:

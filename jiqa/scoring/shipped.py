@@ -6,35 +6,36 @@
 import hashlib
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import jax
 import numpy as np
 
-from jiqa.engine.weights import variable_shapes
 from jiqa.errors import InputError
-from jiqa.methods.method import Variables
-from jiqa.models import Network
 from jiqa.models.architecture import Architecture
 from jiqa.models.network import OUTPUT_LAYER
 from jiqa.models.pretrained import load_pretrained, locate
+from jiqa.models.variables import Variables, variable_shapes
 from jiqa.scoring.catalogue import SHIPPED, shipped_name
-from jiqa.scoring.saved_model import SavedModel, read_model, save_model
+from jiqa.scoring.model import Model
+from jiqa.scoring.saved_model import read_model, save_model
 
 FOLDER = Path(__file__).with_name("weights")
 
 
-def read_any(model: str | os.PathLike[str]) -> SavedModel:
+def read_any(model: str | os.PathLike[str]) -> Model:
     """A shipped model by its name, or else a model or work directory."""
     if not (name := shipped_name(model)):
         return read_model(Path(model).expanduser())
 
-    def with_backbone(own: Variables, network: Network, architecture: Architecture) -> Variables:
-        backbone = load_pretrained(network, variable_shapes(network, architecture.crop), _backbone(name, architecture))
-        return {"params": backbone["params"] | own["params"]}
+    def with_backbone(packed: Model) -> Variables:
+        network = packed.network()
+        backbone = load_pretrained(network, variable_shapes(network, packed.crop), _backbone(name, packed.architecture))
+        return {"params": backbone["params"] | packed.variables["params"]}
 
-    def widened(own: Variables, *_: object) -> Variables:
-        return dict(jax.tree.map(np.float32, own))
+    def widened(packed: Model) -> Variables:
+        return dict(jax.tree.map(np.float32, packed.variables))
 
     return read_model(FOLDER / name, complete=with_backbone if SHIPPED[name].backbone_sha256 else widened)
 
@@ -44,7 +45,7 @@ def pack(workdir: Path, name: str) -> None:
     model = read_model(workdir)
     kept = {} if SHIPPED[name].backbone_sha256 else jax.tree.map(np.float16, model.variables)
     kept["params"] = kept.get("params", {}) | {OUTPUT_LAYER: model.variables["params"][OUTPUT_LAYER]}
-    save_model(SavedModel(model.description, kept), FOLDER / name)
+    save_model(replace(model, variables=kept), FOLDER / name)
 
 
 def _backbone(name: str, architecture: Architecture) -> Path:

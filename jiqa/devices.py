@@ -28,6 +28,15 @@ def mesh_of(devices: Sequence[Any]) -> Mesh:
     return Mesh(mesh_utils.create_device_mesh((len(devices),), devices), (AXIS,))
 
 
+def platform_of(mesh: Mesh) -> str:
+    """Such as "cpu", "gpu" or "tpu"."""
+    return str(mesh.devices.flat[0].platform)
+
+
+def is_cpu(mesh: Mesh) -> bool:
+    return platform_of(mesh) == "cpu"
+
+
 def compute_dtype(precision: str) -> DTypeLike:
     if precision != "auto":
         return jnp.dtype(precision)

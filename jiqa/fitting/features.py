@@ -4,19 +4,19 @@ import contextlib
 import hashlib
 import io
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
-from jiqa.engine.devices import local_mesh
-from jiqa.engine.predict import in_chunks
 from jiqa.files import cache_folder, write_whole
-from jiqa.methods.method import Variables
 from jiqa.models import Network
-from jiqa.models.network import HEADS
+from jiqa.models.network import HEADS, OUTPUT_LAYER
+from jiqa.models.variables import Variables
+from jiqa.scoring.batching import BatchedNetwork, CropList, CropQueue
+from jiqa.scoring.pending import Pending, finished
 
 _VERSION = 2  # to be raised when a network's features change
 _USUAL_COUNT = 5
@@ -24,18 +24,27 @@ _USUAL_COUNT = 5
 
 class FrozenFeatures:
     def __init__(self, network: Network, variables: Variables) -> None:
-        self._network, self._variables = network, variables
+        self._network = network
+        self._variables = variables
 
-    def __call__(self, crops: Sequence[np.ndarray]) -> np.ndarray:
+    def __call__(self, crops: CropList) -> Pending:
         """[crops, width]. A damaged entry is made again, and a cache that cannot be written is done without."""
         file = cache_folder() / f"features-{_VERSION}" / self._identity / f"{_digest(crops)}.npz"
         with contextlib.suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), file.open("rb") as kept:
-            return np.asarray(np.load(kept)["features"])  # the archive has a checksum
-        features: np.ndarray = self._compute(crops)
-        np.savez(encoded := io.BytesIO(), features=features)
-        with contextlib.suppress(OSError):
-            write_whole(file, encoded.getvalue())
-        return features
+            return finished(np.load(kept)["features"])  # the archive has a checksum
+
+        def keep(features: np.ndarray) -> np.ndarray:
+            np.savez(encoded := io.BytesIO(), features=features)
+            with contextlib.suppress(OSError):
+                write_whole(file, encoded.getvalue())
+            return features
+
+        return self._queue.add(crops).then(keep)
+
+    def outputs(self, crops: CropList) -> Pending:
+        """The network's, through its last layer."""
+        layer = self._variables["params"][OUTPUT_LAYER]
+        return self(crops).then(lambda features: features @ layer["kernel"] + layer["bias"])
 
     @cached_property
     def _identity(self) -> str:
@@ -43,11 +52,13 @@ class FrozenFeatures:
         return _digest([np.array([self._network.mean, self._network.std]), *jax.tree.leaves(body)])
 
     @cached_property
-    def _compute(self) -> Any:
-        def features(variables: Variables, crops: Any) -> Any:
-            return self._network.apply(variables, crops, mutable="intermediates")[1]["intermediates"]["features"][0]
+    def _queue(self) -> CropQueue:
+        return BatchedNetwork(self._network, self._variables, _USUAL_COUNT, forward=_features_of).queue()
 
-        return in_chunks(features, local_mesh(_USUAL_COUNT), _USUAL_COUNT)(self._variables)
+
+def _features_of(network: Network, variables: Variables, crops: Any) -> Any:
+    _, kept = network.apply(variables, crops, mutable="intermediates")
+    return kept["intermediates"]["features"][0]
 
 
 def _digest(arrays: Iterable[Any]) -> str:

@@ -1,17 +1,17 @@
 """BRISQUE (Mittal, Moorthy and Bovik, 2012): a support vector regression from scene statistics to human scores."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from jiqa.errors import InputError
-from jiqa.methods.material import Features, Material
-from jiqa.methods.method import FittedMethod
+from jiqa.fitting.fitter import Features, Fit, Fitter
 from jiqa.metrics import brisque_features
+from jiqa.parts.stage_data import StageData
 from jiqa.records import Count, NonNegative, Positive
 
 
-class SupportVectorRegression(FittedMethod, frozen=True, tag="brisque.svr"):
+class SupportVectorRegression(Fitter, frozen=True, tag="brisque.svr"):
     """The cost and the kernel's width are chosen by cross-validation over the training scenes."""
 
     network_name: ClassVar[str] = "brisque"
@@ -21,19 +21,22 @@ class SupportVectorRegression(FittedMethod, frozen=True, tag="brisque.svr"):
     epsilon: NonNegative = 0.05
     folds: Count = 5
 
-    def fit(self, material: Material, _: Features) -> tuple[dict[str, Any], dict[str, float]]:
-        from sklearn.model_selection import GridSearchCV, GroupKFold  # slow to import, and not needed for scoring
+    def fit(self, data: StageData, _: Features) -> Fit:
+        from sklearn.model_selection import GridSearchCV, GroupKFold  # slow to import
         from sklearn.svm import SVR
 
-        scenes = [example.scene for example in material.train]
+        scenes = [example.scene for example in data.examples]
         if (folds := min(self.folds, len(set(scenes)))) < 2 or not (self.costs and self.gammas):
             raise InputError("BRISQUE's cross-validation needs two folds, two training scenes, a cost and a gamma.")
-        features = np.array(material.crops.measure(material.train, brisque_features), np.float64)
-        low, high = features.min(axis=0), features.max(axis=0)
-        centre, spread = (high + low) / 2, np.where(high > low, (high - low) / 2, 1)
+        files = [example.image for example in data.examples]
+        features = np.array(data.store.measure(files, brisque_features), np.float64)
+        low = features.min(axis=0)
+        high = features.max(axis=0)
+        centre = (high + low) / 2
+        spread = np.where(high > low, (high - low) / 2, 1)
         grid = {"C": self.costs, "gamma": self.gammas}
         search = GridSearchCV(SVR(epsilon=self.epsilon), grid, scoring="neg_mean_squared_error", cv=GroupKFold(folds))
-        svr = search.fit((features - centre) / spread, material.quality(material.train), groups=scenes).best_estimator_
+        svr = search.fit((features - centre) / spread, data.quality, groups=scenes).best_estimator_
         params = {
             "centre": centre,
             "spread": spread,
@@ -42,8 +45,5 @@ class SupportVectorRegression(FittedMethod, frozen=True, tag="brisque.svr"):
             "vectors": svr.support_vectors_,
             "weights": svr.dual_coef_[0],
         }
-        figures = {"loss": -float(search.best_score_), "cost": svr.C, "gamma": svr.gamma}
-        return {name: np.asarray(value, np.float32) for name, value in params.items()}, figures
-
-
-METHODS = (SupportVectorRegression,)
+        metrics = {"loss": -float(search.best_score_), "cost": svr.C, "gamma": svr.gamma}
+        return Fit({name: np.asarray(value, np.float32) for name, value in params.items()}, metrics)

@@ -1,18 +1,21 @@
 """NIQE's pristine model (Mittal, Soundararajan and Bovik, 2013): a Gaussian over good photographs' sharp blocks."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
+from jiqa.data.dataset import LabelScale
 from jiqa.errors import InputError
-from jiqa.methods.material import Features, Material, Predict
-from jiqa.methods.method import FittedMethod, LearnsFrom
+from jiqa.fitting.fitter import Features, Fit, Fitter
 from jiqa.metrics.niqe import BLOCK, FEATURES, PristineModel, block_features
+from jiqa.parts.method import LearnsFrom
+from jiqa.parts.stage_data import StageData
 from jiqa.records import Share
 
 
-class PristineFit(FittedMethod, frozen=True, tag="niqe.pristine"):
+class PristineFit(Fitter, frozen=True, tag="niqe.pristine"):
     network_name: ClassVar[str] = "niqe"
+    scale: ClassVar[LabelScale | None] = None  # NIQE keeps its published one
 
     sharpness: Share = 0.75  # a block counts when it is sharper than this share of its image's sharpest
 
@@ -20,8 +23,8 @@ class PristineFit(FittedMethod, frozen=True, tag="niqe.pristine"):
     def learns_from(self) -> LearnsFrom:
         return "sources"
 
-    def fit(self, material: Material, _: Features) -> tuple[dict[str, Any], dict[str, float]]:
-        measured = material.crops.measure(material.train, block_features)
+    def fit(self, data: StageData, _: Features) -> Fit:
+        measured = data.store.measure([example.image for example in data.examples], block_features)
         blocks = np.concatenate([rows[sharpness > self.sharpness * sharpness.max()] for rows, sharpness in measured])
         blocks = blocks[~np.isnan(blocks).any(axis=1)].astype(np.float64)
         if len(blocks) < 2 * FEATURES:
@@ -31,10 +34,4 @@ class PristineFit(FittedMethod, frozen=True, tag="niqe.pristine"):
             )
         model = PristineModel.from_covariance(blocks.mean(axis=0), np.cov(blocks, rowvar=False))
         log_density = np.linalg.slogdet(model.whitening)[1] - FEATURES / 2 * np.log(2 * np.pi * np.e)
-        return model._asdict(), {"loss": -float(log_density), "blocks": len(blocks)}
-
-    def score_scale(self, predict: Predict, material: Material) -> None:
-        """NIQE keeps its published scale."""
-
-
-METHODS = (PristineFit,)
+        return Fit(model._asdict(), {"loss": -float(log_density), "blocks": len(blocks)})

@@ -1,13 +1,10 @@
 """jiqa's own recipe: one ridge regression on a frozen network's features, from ratings and synthetic pairs at once."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
-from jaxtyping import Array
 from tqdm import tqdm
 
 from jiqa.data.dataset import Dataset
@@ -17,18 +14,32 @@ from jiqa.data.threads import map_ahead
 from jiqa.distortions import RECIPES
 from jiqa.distortions.recipes import check_recipe
 from jiqa.errors import InputError
-from jiqa.methods.damage import Damage, damaged, severities
-from jiqa.methods.material import Features, Material
-from jiqa.methods.method import FittedMethod
+from jiqa.fitting.damage import Damage, damaged, severities
+from jiqa.fitting.fitter import Features, Fit, Fitter
 from jiqa.metrics import gmsd
-from jiqa.models import Network
-from jiqa.models.architecture import Architecture
+from jiqa.models.architecture import NETWORKS, Architecture, NetworkOptions
 from jiqa.models.network import OUTPUT_LAYER
+from jiqa.parts.stage_data import StageData
 from jiqa.records import Count, Fraction, Natural, NonNegative, Positive, Share
+from jiqa.scoring.pending import Pending, finished, in_order
+from jiqa.scoring.readouts import AboveZero, Readout
 
-_MOST_IMAGES, _MOST_DISTORTED_IMAGES = 20_000, 400  # every row is held in memory
+_MOST_IMAGES = 20_000  # every row is held in memory
+_MOST_DISTORTED_IMAGES = 400
 _LARGEST_FACTORED = 8000  # a Gram matrix's side; above it, iterating is lighter, and OpenBLAS crashes at 23,000
-_KNEE = 0.1
+
+
+class _DamagedTile(NamedTuple):
+    features: np.ndarray
+    change: np.ndarray  # from those of the tile as it was
+    quality: float  # of its image
+    damage: Damage
+
+
+class _Image(NamedTuple):
+    features: np.ndarray  # pooled over its views
+    mirror_change: np.ndarray | None
+    damaged_tiles: list[_DamagedTile]
 
 
 class _Rows(NamedTuple):
@@ -37,7 +48,7 @@ class _Rows(NamedTuple):
     weight: float
 
 
-class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
+class Probe(Fitter, frozen=True, tag="probe.ridge"):
     tiles: Count = 16
     overview: Share = 0.25
     penalty: Positive = 0.07  # for each feature, once they are standardised
@@ -50,16 +61,16 @@ class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
     def __post_init__(self) -> None:
         check_recipe(self.recipe)
 
-    def network(self, architecture: Architecture, dtype: DTypeLike) -> Network:
-        if (network := architecture.build()).is_fitted or architecture.name == "diqam":
+    def network_options(self, architecture: Architecture) -> NetworkOptions:
+        if NETWORKS[architecture.name].is_fitted or architecture.name == "diqam":
             raise InputError(f"config.network.name: {architecture.name} has no features to fit a last layer to.")
-        return network
+        return {}
 
     def policy(self, configured: CropPolicy) -> CropPolicy:
         return CropPolicy(self.tiles, "tiles", overview=self.overview)
 
-    def score(self, outputs: Array) -> Array:
-        return above_zero(outputs[..., 0])
+    def readout(self) -> Readout:
+        return AboveZero()
 
     def check(self, training: Dataset) -> None:
         if len(training.examples) > _MOST_IMAGES:
@@ -68,43 +79,58 @@ class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
                 f"Add --config.split.most_train={_MOST_IMAGES}."
             )
 
-    def fit(self, material: Material, features: Features) -> tuple[dict[str, Any], dict[str, float]]:
+    def fit(self, data: StageData, features: Features) -> Fit:
         """Least squares on three kinds of row. An image's pooled features give its quality y, their change in a mirror
         gives 0, and the change in a tile's features under a distortion gives -y * severity."""
-        quality, policy = material.quality(material.train), self.policy(CropPolicy())
-        count = min(max(round(self.best_share * len(quality)), 1), _MOST_DISTORTED_IMAGES)
-        best = set(np.argsort(-quality, kind="stable")[:count].tolist())
-
-        def prepare(number: int) -> tuple[list[np.ndarray], list[tuple[np.ndarray, Damage]]]:
-            views = policy.views(load_image(material.train[number].image), material.crops.side)
-            return views, self._distorted(views[: -1 if self.overview else None]) if number in best else []
-
-        rated, mirrorings, after, changes, own_quality, damages = [], [], [], [], [], []
-        prepared = map_ahead(prepare, range(len(quality)), lambda number: bulk(material.train[number].image))
-        for y, (views, cases) in zip(tqdm(quality, "Features", leave=False, disable=None), prepared, strict=True):
-            seen, shares = features(views), policy.shares(len(views))
-            rated.append(np.average(seen, axis=0, weights=shares))
-            if self.mirror_weight:
-                mirrored = features([view[:, ::-1] for view in views])
-                mirrorings.append(np.average(mirrored - seen, axis=0, weights=shares))
-            for row, (_, damage) in zip(features([crop for crop, _ in cases]) if cases else (), cases, strict=True):
-                after.append(row)
-                changes.append(row - seen[damage.tile])
-                own_quality.append(y)
-                damages.append(damage)
+        images = list(tqdm(self._images(data, features), "Features", len(data.examples), leave=False, disable=None))
+        rated = [image.features for image in images]
+        mirrorings = [image.mirror_change for image in images if image.mirror_change is not None]
+        tiles = [tile for image in images for tile in image.damaged_tiles]
+        losses = np.array([tile.quality for tile in tiles]) * severities([tile.damage for tile in tiles])
         differences = [
-            _Rows(changes, -np.array(own_quality) * severities(damages), self.pair_weight),
+            _Rows([tile.change for tile in tiles], -losses, self.pair_weight),
             _Rows(mirrorings, np.zeros(len(mirrorings)), self.mirror_weight),
         ]
-        layer, loss = self._solve(rated, quality, differences, spread=np.std(rated + after, axis=0))
-        return {OUTPUT_LAYER: layer}, {"loss": loss, "pairs": len(changes)}
+        spread = np.std(rated + [tile.features for tile in tiles], axis=0)
+        layer, loss = self._solve(rated, data.quality, differences, spread)
+        return Fit({OUTPUT_LAYER: layer}, {"loss": loss, "pairs": len(tiles)})
+
+    def _images(self, data: StageData, features: Features) -> Iterator[_Image]:
+        policy = self.policy(CropPolicy())
+        count = min(max(round(self.best_share * len(data.examples)), 1), _MOST_DISTORTED_IMAGES)
+        best = set(np.argsort(-data.quality, kind="stable")[:count].tolist())
+
+        def prepare(row: int) -> tuple[list[np.ndarray], list[tuple[np.ndarray, Damage]]]:
+            views = policy.views(load_image(data.examples[row].image), data.crop)
+            return views, self._distorted(views[: -1 if self.overview else None]) if row in best else []
+
+        def queued() -> Iterator[tuple[list[Damage], list[Pending]]]:
+            rows = range(len(data.examples))
+            for views, cases in map_ahead(prepare, rows, lambda row: bulk(data.examples[row].image)):
+                plain = features(views)
+                mirrored = features([view[:, ::-1] for view in views]) if self.mirror_weight else finished(None)
+                distorted = features([crop for crop, _ in cases]) if cases else finished(())
+                yield [damage for _, damage in cases], [plain, mirrored, distorted]
+
+        for quality, (damages, (plain, mirrored, distorted)) in zip(data.quality, in_order(queued()), strict=True):
+            shares = policy.shares(len(plain))
+            yield _Image(
+                features=np.average(plain, axis=0, weights=shares),
+                mirror_change=None if mirrored is None else np.average(mirrored - plain, axis=0, weights=shares),
+                damaged_tiles=[
+                    _DamagedTile(row, row - plain[damage.tile], quality, damage)
+                    for row, damage in zip(distorted, damages, strict=True)
+                ],
+            )
 
     def _distorted(self, tiles: Sequence[np.ndarray]) -> list[tuple[np.ndarray, Damage]]:
         """The same in every repeat, so that their features are worked out once."""
-        rng, distortions = np.random.default_rng(zlib.crc32(tiles[0].tobytes())), RECIPES[self.recipe]
+        rng = np.random.default_rng(zlib.crc32(tiles[0].tobytes()))
+        distortions = RECIPES[self.recipe]
         cases = []
         for kind in np.resize(rng.permutation(len(distortions)), self.pairs).tolist():
-            tile, level = int(rng.integers(len(tiles))), 1 + int(rng.integers(len(distortions[kind].strengths)))
+            tile = int(rng.integers(len(tiles)))
+            level = 1 + int(rng.integers(len(distortions[kind].strengths)))
             crop = damaged(tiles[tile], distortions[kind], level, rng)
             cases.append((crop, Damage(tile, (distortions[kind].name, level), float(gmsd(crop, tiles[tile])))))
         return cases
@@ -113,7 +139,7 @@ class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
         self, rated: list[Any], quality: np.ndarray, differences: list[_Rows], spread: np.ndarray
     ) -> tuple[dict[str, np.ndarray], float]:
         """The last layer, and its loss."""
-        from sklearn.linear_model import Ridge  # slow to import, and not needed for scoring
+        from sklearn.linear_model import Ridge  # slow to import
 
         centre = np.asarray(np.mean(rated, axis=0, dtype=np.float64))
         spread = np.where(spread > 1e-6 * spread.max(), spread, np.inf)  # a constant feature gets no weight
@@ -132,11 +158,3 @@ class Probe(FittedMethod, frozen=True, tag="probe.ridge"):
             "bias": np.array([quality.mean() - centre @ kernel], np.float32),
         }
         return layer, float(np.square(ridge.predict(rows) - targets).sum() / np.square(roots).sum())
-
-
-def above_zero(quality: Array) -> Array:
-    """Leaves all but the lowest values as they are, and bends those towards 0 with their order and a gradient kept."""
-    return jnp.where(quality > _KNEE, quality, _KNEE**2 / (2 * _KNEE - jnp.minimum(quality, _KNEE)))
-
-
-METHODS = (Probe,)

@@ -1,0 +1,135 @@
+"""Each repeat's tests, kept with its model, and the results that are pooled from them."""
+
+import hashlib
+import json
+import logging
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jiqa.data.dataset import Dataset
+from jiqa.data.survey import files_of
+from jiqa.engine import hosts
+from jiqa.engine.logs import read_metrics
+from jiqa.evaluation.agreement import Evaluation
+from jiqa.evaluation.pooling import pool
+from jiqa.evaluation.report import TrainingRecord, write_report
+from jiqa.experiment import workdir as workdirs
+from jiqa.experiment.config import Settings
+from jiqa.experiment.inputs import Inputs
+from jiqa.experiment.testing import Scores, evaluate, score_examples, write_predictions
+from jiqa.experiment.training import FinishedRepeat
+from jiqa.files import write_json
+from jiqa.scoring.learned import LearnedScorer
+from jiqa.scoring.saved_model import read_model, save_model
+
+log = logging.getLogger(__name__)
+_SCORES_VERSION = 1
+_HELD_OUT = ""  # among the names of the other tests
+
+
+class _Outcome(NamedTuple):
+    tests: dict[str, Evaluation]
+    summaries: dict[str, dict[str, Any]]
+
+
+class Results:
+    """Only the writer keeps any. Every host takes part in a test."""
+
+    def __init__(self, settings: Settings, inputs: Inputs, workdir: Path) -> None:
+        self._settings = settings
+        self._inputs = inputs
+        self._workdir = workdir
+        self._outcomes: dict[int, _Outcome] = {}
+
+    def recall(self, number: int) -> bool:
+        """Take up a repeat that an earlier command has finished. Whatever is missing or damaged is made again."""
+        with suppress(OSError, ValueError, KeyError, TypeError):  # an InputError is a ValueError
+            stored = json.loads(self._scores_file(number).read_bytes())
+            if (stored["format_version"], stored["images"]) == (_SCORES_VERSION, self._digest(number)):
+                scorer = LearnedScorer("the model", read_model(self._model_folder(number)))
+                scores = {name: Scores(np.array(values, float), []) for name, values in stored["scores"].items()}
+                self._outcomes[number] = _Outcome(self._evaluations(number, scorer, scores), stored["stages"])
+        return number in self._outcomes
+
+    def add(self, repeat: FinishedRepeat) -> None:
+        """Save its model, and test it."""
+        number = repeat.number
+        with hosts.failing_together():
+            if hosts.is_writer():
+                self._scores_file(number).unlink(missing_ok=True)
+                save_model(repeat.model, self._model_folder(number))
+        scorer = LearnedScorer("the model", repeat.model, known_outputs=repeat.known_outputs)
+        scores = {}
+        for name, dataset in self._test_sets(number).items():
+            which = f"Repeat {number}: testing" if len(self._inputs.repeats) > 1 else "Testing"
+            log.info("%s on %s", which, name or f"{len(dataset.examples)} images")
+            scores[name] = score_examples(scorer, dataset.examples)
+        with hosts.failing_together():
+            if hosts.is_writer():
+                self._outcomes[number] = _Outcome(self._evaluations(number, scorer, scores), repeat.summaries)
+                self._keep_scores(number, scores, repeat.summaries)
+
+    def pooled(self) -> dict[str, Any]:
+        """What results.json holds, for the repeats so far."""
+        pooled = {name: self._pool(tests) for name, tests in self._tests().items()}
+        return {
+            "format_version": workdirs.FORMAT_VERSION,
+            **pooled.pop(_HELD_OUT, self._pool([])),
+            "test_on": pooled,
+            "stages": self._outcomes[min(self._outcomes)].summaries,
+        }
+
+    def write(self) -> None:
+        tests = self._tests()
+        write_predictions(self._workdir / "predictions.csv", (test.scored for test in tests.get(_HELD_OUT, ())))
+        write_json(self._workdir / "results.json", self.pooled())
+        titled = {name or "Held-out scenes": repeats for name, repeats in tests.items()}
+        pooled = {name: self._pool(repeats) for name, repeats in titled.items() if len(repeats) > 1}
+        firsts = {name + ", first repeat" * (name in pooled): repeats[0] for name, repeats in titled.items()}
+        record = TrainingRecord(self._settings.about, read_metrics(self._workdir), pooled)
+        write_report(self._workdir / "report.html", f"Training run {self._workdir.resolve().name}", firsts, record)
+
+    def _pool(self, tests: list[Evaluation]) -> dict[str, Any]:
+        return pool([test.figures for test in tests], self._settings.pooling)
+
+    def _tests(self) -> dict[str, list[Evaluation]]:
+        tests: dict[str, list[Evaluation]] = {}
+        for _, outcome in sorted(self._outcomes.items()):
+            for name, test in outcome.tests.items():
+                tests.setdefault(name, []).append(test)
+        return tests
+
+    def _test_sets(self, number: int) -> dict[str, Dataset]:
+        others = {other.name: other for other in self._inputs.others}
+        split = self._inputs.repeats[number].get("data")
+        if not split or not split.test:
+            return others
+        return {_HELD_OUT: replace(self._inputs.datasets["data"], examples=split.test), **others}
+
+    def _evaluations(self, number: int, scorer: LearnedScorer, scores: dict[str, Scores]) -> dict[str, Evaluation]:
+        return {
+            name: evaluate(scorer, dataset, hashes=self._inputs.hashes, intervals=number == 0, scores=scores[name])
+            for name, dataset in self._test_sets(number).items()
+        }
+
+    def _keep_scores(self, number: int, scores: dict[str, Scores], summaries: dict[str, Any]) -> None:
+        if all(np.isfinite(each.values).all() for each in scores.values()):  # or the next command tries again
+            values = {name: each.values.tolist() for name, each in scores.items()}
+            header = {"format_version": _SCORES_VERSION, "images": self._digest(number)}
+            write_json(self._scores_file(number), header | {"stages": summaries, "scores": values})
+
+    def _digest(self, number: int) -> str:
+        """Of the images that it is tested on. Those of `test_on` may change between commands."""
+        examples = [example for dataset in self._test_sets(number).values() for example in dataset.examples]
+        hashes = [self._inputs.hashes[file] for example in examples for file in files_of(example)]
+        return hashlib.sha256(" ".join(hashes).encode()).hexdigest()
+
+    def _scores_file(self, number: int) -> Path:
+        return self._workdir / "repeats" / str(number) / "scores.json"
+
+    def _model_folder(self, number: int) -> Path:
+        return workdirs.model_folder(self._workdir, number)

@@ -1,0 +1,23 @@
+"""What this process may use of the machine."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_ASSUMED_MEMORY = 8 * 2**30
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def memory_bytes() -> int:
+    """The machine's memory, or its container's limit if that is lower."""
+    if not hasattr(os, "sysconf"):  # Windows
+        return _ASSUMED_MEMORY
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    for file in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # it holds "max" where there is no limit
+            limits.append(int(Path(file).read_text()))
+    return min(limits)

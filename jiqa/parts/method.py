@@ -1,0 +1,107 @@
+"""A method: frozen settings, which are its config keys, and the parts that it makes from them."""
+
+from typing import Literal, TypeAlias, TypeVar
+
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from jiqa.data.dataset import Dataset
+from jiqa.data.policy import CropPolicy
+from jiqa.errors import InputError
+from jiqa.models import Network
+from jiqa.models.architecture import Architecture, NetworkOptions
+from jiqa.parts.objective import Metrics, Objective, setting
+from jiqa.parts.sampler import Items, Labels, RandomCrops, Sampler
+from jiqa.parts.stage_data import StageData
+from jiqa.records import Count, Record
+from jiqa.scoring.model import Model
+from jiqa.scoring.readouts import FirstOutput, Readout
+
+LearnsFrom: TypeAlias = Literal["sources", "data", "either"]  # `either` takes sources where the config names any
+
+
+class Learner(Record, frozen=True, tag_field="name"):
+    """What methods and fitters share: what they need of the data and of the network."""
+
+    @property
+    def learns_from(self) -> LearnsFrom:
+        return "data"
+
+    @property
+    def compares_with_references(self) -> bool:
+        """Whether its rated training images need them, even if its network does not."""
+        return False
+
+    def check(self, training: Dataset) -> None:
+        """Refuse data that this cannot learn from, before any stage runs."""
+
+    def network_options(self, architecture: Architecture) -> NetworkOptions:
+        """The attributes that its network is built with. Refuse a network that does not suit."""
+        return {}
+
+    def network(self, architecture: Architecture, dtype: DTypeLike = jnp.float32) -> Network:
+        return architecture.build(dtype, **self.network_options(architecture))
+
+    def policy(self, configured: CropPolicy) -> CropPolicy:
+        """The crops that its model scores an image by."""
+        return configured
+
+
+AnyLearner = TypeVar("AnyLearner", bound=Learner, covariant=True)
+
+
+class Method(Learner, frozen=True):
+    """A way to train in steps."""
+
+    def sampler(self, data: StageData) -> Sampler:
+        """Called for the training images, and again for the held-out ones."""
+        raise NotImplementedError
+
+    def objective(self, data: StageData) -> Objective:
+        """The loss and the readout, with whatever they take from the training labels."""
+        raise NotImplementedError
+
+    def calibrated(self, model: Model, data: StageData) -> Model:
+        """The model as it is saved, after any fit to the trained network."""
+        return model
+
+
+class RatedMethod(Method, frozen=True):
+    """Trains on one random crop of each rated image. A subclass needs only `loss`."""
+
+    batch: Count = 30
+    label_range: tuple[float, float] = (0.0, 100.0)  # the targets of the worst and the best score
+
+    def __post_init__(self) -> None:
+        check_label_range(self.label_range)
+
+    def loss(self, outputs: Array, targets: Array) -> Array:
+        """Each image's loss: `[images, outputs], [images] -> [images]`."""
+        raise NotImplementedError
+
+    def readout(self) -> Readout:
+        return FirstOutput()
+
+    def sampler(self, data: StageData) -> Sampler:
+        return RandomCrops(data, Items(data.images(), data.quality), self.batch)
+
+    def objective(self, data: StageData) -> Objective:
+        return _RatedObjective(self.readout(), self.label_range, self)
+
+
+class _RatedObjective(Objective):
+    method: RatedMethod = setting()
+
+    def loss(self, outputs: Array, labels: Labels, keys: Array) -> Metrics:
+        return {"loss": self.method.loss(outputs[:, 0], self.targets(labels))}
+
+
+def require_network(architecture: Architecture, name: str) -> None:
+    if architecture.name != name:
+        raise InputError(f"config.network.name must be '{name}' for this method.")
+
+
+def check_label_range(label_range: tuple[float, float]) -> None:
+    if not label_range[0] < label_range[1]:
+        raise ValueError("label_range must run from low to high")

@@ -1,0 +1,149 @@
+"""Repeats side by side. Neither their placement nor the feed changes a result."""
+
+import json
+import logging
+import shutil
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jiqa
+from jiqa.cli import main
+from jiqa.devices import device_mesh
+from jiqa.engine.checkpoints import Saver
+from jiqa.engine.logs import read_metrics
+from jiqa.experiment.results import Results
+from jiqa.experiment.waves import plan_waves
+from jiqa.files import lock_in
+
+pytestmark = pytest.mark.cpu_only
+
+# It has dropout and a best epoch, and its repeats differ in their length, anchors and count of held-out images.
+CONFIG = """
+def get_config():
+    method = {"name": "pqr.probabilistic", "batch": 3, "crops_per_image": 1, "grid": 0, "spacing": "lloyd_max"}
+    optimizer = {"name": "sgd", "rate": 3e-3, "schedule": {"kind": "cosine"}}
+    return {
+        "network": {"name": "shallow", "weights": "random", "crop": 43},
+        "policy": {"crops": 4},
+        "repeats": 3,
+        "split": {"validation": 0.2},
+        "stages": ["train"],
+        "train": {"method": method, "optimizer": optimizer, "epochs": 2, "keep": "best_epoch", "checkpoint_every": 5},
+    }
+"""
+
+
+@pytest.fixture(scope="module")
+def command(ratings, tmp_path_factory):
+    home = shutil.copytree(ratings.parent, tmp_path_factory.mktemp("repeats") / "data")
+    rows = ratings.read_text().splitlines()
+    (home / "uneven.csv").write_text("\n".join(row for number, row in enumerate(rows) if number % 7 != 3))
+    (home / "config.py").write_text(CONFIG)
+    return ["train", "--config", str(home / "config.py"), f"--config.data={home / 'uneven.csv'}"]
+
+
+@pytest.fixture(scope="module")
+def spread(command, tmp_path_factory):
+    """A repeat on each of three devices."""
+    workdir = tmp_path_factory.mktemp("spread")
+    assert main([*command, "--workdir", str(workdir)]) == 0
+    return workdir
+
+
+def predictions(workdir):
+    return np.loadtxt(workdir / "predictions.csv", delimiter=",", skiprows=1, usecols=4)
+
+
+def validation_losses(workdir):
+    rows = (row for row in read_metrics(workdir) if "validation_loss" in row)
+    return {(row["repeat"], row["step"]): row["validation_loss"] for row in rows}
+
+
+def assert_same_run(workdir, expected):
+    assert np.ptp(predictions(expected)) > 1
+    np.testing.assert_allclose(predictions(workdir), predictions(expected), atol=0.01)
+    assert validation_losses(workdir) == pytest.approx(validation_losses(expected), abs=1e-3)
+
+
+def test_repeats_differ_and_each_keeps_its_model(spread, ratings):
+    assert len({max(step for own, step in validation_losses(spread) if own == repeat) for repeat in range(3)}) > 1
+    rows = [row.split(",") for row in (spread / "predictions.csv").read_text().splitlines() if row.startswith("2,")]
+    _, image, *_, prediction = rows[0]
+    assert jiqa.load(spread / "repeats/2")(ratings.parent / image) == float(prediction)
+
+
+def test_a_stack_on_the_hosts_feed_gives_the_same(command, spread, tmp_path, monkeypatch, jiqa_cli):
+    monkeypatch.setattr("jiqa.experiment.run.device_mesh", lambda: device_mesh(1))
+    status, _, err = jiqa_cli(*command, "--workdir", tmp_path, "--config.parallel_repeats=2", "--config.feed=host")
+    assert (status, "cut on the host" in err, "train (repeats 0, 1)" in err) == (0, True, True), err
+    assert_same_run(tmp_path, spread)
+
+
+def test_a_job_array_and_a_resumption_under_another_placement_give_the_same(
+    command, spread, tmp_path, monkeypatch, jiqa_cli
+):
+    """Each job divides its batch among four devices."""
+    command = [*command, "--workdir", tmp_path]
+    with lock_in(tmp_path, "repeat-0"):  # as another job would hold it
+        status, out, err = jiqa_cli(*command, "--repeat", 2)
+        assert (status, "Repeat 2 is done" in out, (tmp_path / "results.json").exists()) == (0, True, False), err
+        for other in (["--repeat", 0], []):
+            assert "in use by another run" in jiqa_cli(*command, *other)[2]
+
+    def save_and_die(saver, *given, start=Saver.start):
+        start(saver, *given)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patched:
+        patched.setattr(Saver, "start", save_and_die)
+        assert jiqa_cli(*command, "--repeat", 1)[0] == 130
+    status, _, err = jiqa_cli(*command, "--config.parallel_repeats=4")
+    assert (status, "finished already: 1 of 3" in err) == (0, True), err
+    assert "(repeat 1): resuming after step 5" in err
+    assert_same_run(tmp_path, spread)
+    assert json.loads((tmp_path / "results.json").read_text())["stages"]["train"]["repeat"] == 0
+
+
+def test_one_at_a_time_gives_the_same_and_only_the_first_compiles(command, spread, tmp_path, monkeypatch, jiqa_cli):
+    events = []
+
+    class Compilations(logging.Handler):
+        def emit(self, record):
+            events.extend(record.getMessage().split()[1:2] * record.getMessage().startswith("Compiling"))
+
+    monkeypatch.setattr(logging.getLogger("jax"), "handlers", [Compilations()])
+    monkeypatch.setattr(Results, "add", lambda *given, add=Results.add: (add(*given), events.append("a repeat ends")))
+    with jax.log_compiles():
+        assert jiqa_cli(*command, "--workdir", tmp_path, "--config.parallel_repeats=1")[0] == 0
+    assert (events.count("jit(_train)"), events[-3:]) == (1, ["a repeat ends"] * 3)
+    assert_same_run(tmp_path, spread)
+
+
+def test_a_repeat_that_does_not_exist_gets_a_message(command, tmp_path, jiqa_cli):
+    status, _, err = jiqa_cli(*command, "--workdir", tmp_path / "run", "--repeat", 3)
+    assert (status, "from 0 to 2" in err, (tmp_path / "run").exists()) == (2, True, False)
+
+
+@given(st.integers(1, 25), st.integers(1, 16), st.integers(0, 12), st.integers(1, 5))
+def test_waves_hold_each_repeat_once_on_all_devices(count, devices, parallel, tallest):
+    waves = plan_waves(count, SimpleNamespace(size=devices), parallel, tallest)
+    members = [range(count)[wave.repeats] for wave in waves]
+    assert [number for own in members for number in own] == list(range(count))
+    for own, (_, placement) in zip(members, waves, strict=True):
+        assert placement.lanes * placement.width == devices
+        assert len(own) <= min(placement.slots, parallel or count)
+        assert parallel or placement.stack <= tallest
+
+
+@pytest.mark.parametrize(
+    ("count", "devices", "tallest", "expected"),
+    [(10, 8, 1, [(8, 1, 1), (2, 4, 1)]), (1, 8, 4, [(1, 8, 1)]), (10, 1, 5, [(1, 1, 5)] * 2), (3, 8, 4, [(4, 2, 1)])],
+)
+def test_repeats_go_across_devices_first_and_leftovers_divide_their_batch(count, devices, tallest, expected):
+    waves = plan_waves(count, SimpleNamespace(size=devices), 0, tallest)
+    assert [(placement.lanes, placement.width, placement.stack) for _, placement in waves] == expected
