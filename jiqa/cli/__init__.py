@@ -85,7 +85,7 @@ def _raise_pillows_limit() -> None:
 def _out_of_device_memory(command: str, error: Exception) -> str:
     cause = str(error).strip().partition("\n")[0]
     if command == "train":
-        fix = "divide each step with --config.STAGE.accumulate=2 or more, or use a smaller batch or more devices"
+        fix = "divide each step with --config.STAGE.accumulate=2, set --config.feed=host, or use a smaller batch"
     else:
         fix = "choose another with CUDA_VISIBLE_DEVICES, or use the CPU with JAX_PLATFORMS=cpu"
     return f"The device's memory has run out ({cause}). Close other programs on it, or {fix}."

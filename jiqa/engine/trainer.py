@@ -58,6 +58,7 @@ class StageTrainer:
         self._stage = repeats[0].stage
         self._options = options
         self._programs: dict[Placement, Programs] = {}
+        self._source: CropSource | None = None  # opened only if there is something to train
         self._start = jax.jit(partial(starting_state, self._stage.optimizer))
 
     def train(self, repeats: Sequence[Repeat], given: Mapping[int, Variables], placement: Placement) -> list[Trained]:
@@ -81,13 +82,14 @@ class StageTrainer:
             self._programs[placement] = Programs(step, source, placement)
         return self._programs[placement]
 
+    def close(self) -> None:
+        """Give the devices' memory to the next stage."""
+        if self._source and self._source.on_devices is not None:
+            self._source.on_devices.delete()
+
     @cached_property
     def shapes(self) -> Checkpoint:
         return self._with_best(jax.eval_shape(self._start, variable_shapes(self._network, self._crop)))
-
-    @cached_property
-    def _source(self) -> CropSource:
-        return open_source(self._name, self._options.feed, self.repeats, self._options.devices)
 
     def _label(self, repeats: Sequence[Repeat]) -> str:
         numbers = ", ".join(str(repeat.number) for repeat in repeats)
@@ -111,6 +113,7 @@ class StageTrainer:
     ) -> list[Checkpoint]:
         repeats = [record.repeat for record in records]
         idle = placement.slots - len(repeats)
+        self._source = self._source or open_source(self._name, self._options.feed, self.repeats, self._options.devices)
         programs = self.programs(placement, self._source)
         validation = None
         if plans := [repeat.held_out for repeat in repeats + repeats[:1] * idle if repeat.held_out]:

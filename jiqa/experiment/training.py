@@ -119,6 +119,7 @@ class Training:
             for repeat, trained in zip(repeats, results, strict=True):
                 objective = repeat.objective
                 yield _StageResult(repeat.number, trained, objective.readout, LabelScale(*objective.label_range))
+        trainer.close()
 
     def _fit(self, name: str, stage: FitStage[Fitter], given: Mapping[int, Variables]) -> Iterator[_StageResult]:
         fitter = stage.method
