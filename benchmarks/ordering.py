@@ -13,7 +13,8 @@ from PIL import Image, ImageOps
 
 import jiqa
 from jiqa.cli.process import tune_process
-from jiqa.data.images import find_images, load_image
+from jiqa.data.folders import find_images
+from jiqa.data.images import load_image
 from jiqa.distortions import RECIPES
 
 BETWEEN = {

@@ -20,7 +20,8 @@ import numpy as np
 from benchmarks.photographs import linked, write_photographs
 from benchmarks.timing import Options, Row, compare, timed
 from jiqa.data.dataset import LabelScale
-from jiqa.data.images import find_images, load_image
+from jiqa.data.folders import find_images
+from jiqa.data.images import load_image
 from jiqa.data.policy import CropPolicy
 from jiqa.methods.diqam import PatchRegression
 from jiqa.models.architecture import Architecture, Preprocessing

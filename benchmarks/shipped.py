@@ -13,7 +13,7 @@ from pathlib import Path
 
 from benchmarks.photographs import linked, write_photographs
 from benchmarks.processes import Cost, cost_of_python
-from jiqa.data.images import find_images
+from jiqa.data.folders import find_images
 from jiqa.scoring.catalogue import METRICS, SHIPPED
 
 _MODELS = [model.alias for model in SHIPPED.values()]

@@ -10,7 +10,8 @@ Positive = Annotated[float, msgspec.Meta(gt=0, le=1e30)]
 NonNegative = Annotated[float, msgspec.Meta(ge=0, le=1e30)]
 Share = Annotated[float, msgspec.Meta(ge=0, lt=1)]
 Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]
-Size = tuple[Annotated[int, msgspec.Meta(ge=1, le=16_384)], ...]  # height and width, or nothing
+Side = Annotated[int, msgspec.Meta(ge=1, le=16_384)]
+Size = tuple[Side, ...]  # height and width, or nothing
 
 
 class Record(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

@@ -23,13 +23,13 @@ def curve(s, b1, b2, b3, b4, b5):
 def sample(count=200):
     rng = np.random.default_rng(0)
     predictions = rng.normal(30, 6, count).round()
-    return predictions, curve(predictions, 60, 0.5, 31, 0.2, 40) + rng.normal(0, 5, count)
+    return predictions, curve(predictions, 60, 0.5, 31, 0.8, 40) + rng.normal(0, 5, count)
 
 
 def test_figures_match_scipy_with_ties():
     predictions, labels = sample()
     ours = figures(predictions, labels, units=predictions + 20)
-    fitted = curve(predictions, *optimize.curve_fit(curve, predictions, labels, [60, 0.5, 31, 0.2, 40])[0])
+    fitted = curve(predictions, *optimize.curve_fit(curve, predictions, labels, [60, 0.5, 31, 0.8, 40])[0])
     assert ours["srocc"] == pytest.approx(stats.spearmanr(predictions, labels).statistic)
     assert ours["krocc"] == pytest.approx(stats.kendalltau(predictions, labels).statistic)
     assert ours["plcc_raw"] == pytest.approx(stats.pearsonr(predictions, labels).statistic)
@@ -52,6 +52,16 @@ def test_the_fit_converges_on_nearly_straight_data_and_is_no_worse_than_a_line(s
     labels = predictions + rng.normal(size=232)
     line = np.polyval(np.polyfit(predictions, labels, 1), predictions)
     assert np.std(fit_logistic(predictions, labels)(predictions) - labels) <= np.std(line - labels)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_curve_never_turns_back_and_a_tiny_set_gets_a_note(seed):
+    rng = np.random.default_rng(seed)
+    predictions = rng.normal(size=10)
+    labels = rng.choice([-1, 1]) * (np.tanh(2 * predictions) + rng.normal(0, 0.5, 10))
+    steps = np.diff(fit_logistic(predictions, labels)(np.linspace(predictions.min(), predictions.max(), 999)))
+    assert (steps * np.corrcoef(predictions, labels)[0, 1]).min() > -1e-9
+    assert "only 10 images" in figures(predictions, labels)["notes"][0]
 
 
 def test_positive_means_agreement():

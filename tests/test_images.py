@@ -9,8 +9,9 @@ import tifffile
 from PIL import Image
 
 import jiqa
-from jiqa.data import images
-from jiqa.data.images import find_images, load_image
+from jiqa.data.decoding import pillow
+from jiqa.data.folders import find_images
+from jiqa.data.images import load_image
 from tests.samples import encoded, photo, write_files
 
 COLOUR = photo()
@@ -85,6 +86,7 @@ def scorer(model):
     return jiqa.load(model)
 
 
+@pytest.mark.filterwarnings("ignore:.*(first of its pages|8 of its 16 bits)")
 @pytest.mark.parametrize("form", FORMS)
 def test_one_picture_in_every_lossless_form_gets_one_score(form, scorer, tmp_path):
     picture, content = FORMS[form]
@@ -115,14 +117,15 @@ def test_a_truncated_file_is_an_error_that_names_it(codec, tmp_path):
             load_image(file)
 
 
-@pytest.mark.filterwarnings("ignore::PIL.Image.DecompressionBombWarning")
 @pytest.mark.parametrize(
     ("side", "message"), [(15_000, "truncated"), (20_000, "limit of 300"), (90_000, "limit of 300")]
 )
 def test_the_pixel_limit_is_read_from_the_header_and_admits_a_phones_photograph(side, message, tmp_path):
     (file := tmp_path / "a.png").write_bytes(png(side, side, 1, 0, [np.zeros(side // 8, np.uint8)] * 50)[:-30])
+    limit = Image.MAX_IMAGE_PIXELS
     with pytest.raises(jiqa.InputError, match=message):
         load_image(file)
+    assert limit == Image.MAX_IMAGE_PIXELS
 
 
 def test_floats_of_unknown_range_are_refused(tmp_path):
@@ -132,7 +135,7 @@ def test_floats_of_unknown_range_are_refused(tmp_path):
 
 
 def test_heic_without_its_extra_says_what_to_install(tmp_path, monkeypatch):
-    monkeypatch.setattr(images, "_formats", lambda: ["PNG"])
+    monkeypatch.setattr(pillow, "_heif_reader", lambda: None)
     (file := tmp_path / "a.heic").write_bytes(FORMS["HEIC"][1])
     with pytest.raises(jiqa.InputError, match="pillow-heif"):
         load_image(file)

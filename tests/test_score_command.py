@@ -11,7 +11,7 @@ import pytest
 from PIL import Image
 
 import jiqa
-from jiqa.data.images import bulk
+from jiqa.data.images import memory_share
 from jiqa.data.threads import map_ahead
 from jiqa.scoring import inputs
 from jiqa.scoring.catalogue import METRICS
@@ -69,8 +69,8 @@ def test_a_threshold_follows_each_models_direction(options, status, message, fol
 
 
 def test_several_models_share_one_decoding(folder, model, monkeypatch, jiqa_cli):
-    decoded, load_image = [], inputs.load_image
-    monkeypatch.setattr(inputs, "load_image", lambda file: decoded.append(file.name) or load_image(file))
+    decoded, read_raster = [], inputs.read_raster
+    monkeypatch.setattr(inputs, "read_raster", lambda file: decoded.append(file.name) or read_raster(file))
     out = jiqa_cli("score", "in/a.png", "--ref", "ref.png", "--model", "psnr", "--model", model)[1]
     assert (decoded, len(out.split())) == (["a.png", "ref.png"], 3)
 
@@ -86,9 +86,18 @@ def test_a_closed_pipe_ends_it_quietly(folder):
         assert (run.stderr.read(), run.wait()) == (b"", 0)
 
 
+def test_a_closed_pipe_does_not_hide_a_failed_threshold(folder):
+    command = [sys.executable, "-m", "jiqa", "score", "-", "--model", "psnr", "--ref", "ref.png", "--threshold", "30"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as run:
+        run.stdout.close()
+        run.stdin.write(("in/a.png\n" * 20 + "in/é b.png\n").encode())
+        run.stdin.close()
+        assert run.wait() == 1
+
+
 def test_large_images_are_not_decoded_side_by_side(tmp_path):
     Image.new("1", (10_000, 5_000)).save(large := tmp_path / "large.png")
-    assert (bulk(large), bulk(tmp_path / "absent.png"), bulk(photo())) == (5 / 8, 0, 0)
+    assert (memory_share(large), memory_share(tmp_path / "absent.png"), memory_share(photo())) == (5 / 8, 0, 0)
     under_way, most, lock = set(), [], threading.Lock()
 
     def decode(number):
@@ -97,7 +106,7 @@ def test_large_images_are_not_decoded_side_by_side(tmp_path):
             most.append(len(under_way))
         return number
 
-    for number in map_ahead(decode, range(20), lambda _: bulk(large)):
+    for number in map_ahead(decode, range(20), lambda _: memory_share(large)):
         under_way.remove(number)
     assert most == [1] * 20
 
@@ -125,9 +134,11 @@ def test_maps_keep_their_images_names_and_never_clash(folder, jiqa_cli):
     options = "--ref", "ref.png", "--model", "psnr", "--map"
     assert jiqa_cli("score", "in", "other", *options, "maps")[0] == 1
     written = {file.relative_to(folder / "maps").as_posix() for file in (folder / "maps").rglob("*.png")}
-    assert written == {"a.png.psnr.png", "a.png.psnr-2.png", "é b.png.psnr.png", "deep/c.png.psnr.png"}
-    good, bad = (np.asarray(Image.open(folder / "maps" / f"a.png.psnr{n}.png"), float) for n in ("", "-2"))
+    assert written == {f"{name}.png.psnr.png" for name in ("in/a", "other/a", "in/é b", "in/deep/c")}
+    good, bad = (np.asarray(Image.open(folder / "maps" / f"{name}/a.png.psnr.png"), float) for name in ("in", "other"))
     assert (good[..., 2] - good[..., 0]).mean() > (bad[..., 2] - bad[..., 0]).mean() + 10
+    assert jiqa_cli("score", "in/a.png", "other/a.png", *options, "maps")[0] == 0  # and it replaces its own
+    assert (folder / "maps/a.png.psnr.png").exists()
     assert "Put --map outside it" in jiqa_cli("score", "in", *options, "in/maps")[2]
     assert "has no map" in jiqa_cli("score", "in", "--model", "niqe", "--map", "maps")[2]
 

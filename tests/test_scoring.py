@@ -107,6 +107,9 @@ def test_the_command_goes_on_past_bad_files(model, scorer, tmp_path, jiqa_cli, m
         ("model.json", lambda old: old.replace(b'"options": {}', b'"options": {"x": 1}'), "model.json is damaged"),
         ("model.json", lambda old: old[:50], "model.json is damaged"),
         ("model.json", lambda old: old.replace(b'"crop": 48', b'"crop": 227'), "does not describe the weights"),
+        ("model.json", lambda old: old.replace(b'"crop": 48', b'"crop": 1000000'), "damaged.*16384"),
+        ("model.json", lambda old: old.replace(b'"crops": 4', b'"crops": 4000000000'), "damaged.*at most"),
+        ("model.json", lambda old: old.replace(b'"worst": -5', b'"worst": 5'), "damaged.*from 5.0 to 5.0"),
         ("model.safetensors", lambda old: old[:-4] + b"1234", "model.safetensors is missing, damaged"),
     ],
 )

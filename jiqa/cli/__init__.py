@@ -5,15 +5,16 @@ import atexit
 import gc
 import io
 import logging
-import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from jiqa.cli import distort, doctor, evaluate, export, listing, prepare, score, train
-from jiqa.cli.output import printable_lines
-from jiqa.errors import InputError
+from jiqa.cli.output import discard_stdout, printable_lines
+from jiqa.data.notices import ImageWarning
+from jiqa.errors import InputError, printable
 from jiqa.version import __version__
 
 _COMMANDS = {
@@ -48,13 +49,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     _raise_pillows_limit()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a file name must not fail on a narrow locale
         sys.stdout.reconfigure(errors="backslashreplace")
+    status = 0
     try:
-        with _logging_to_stderr():
-            status: int = _COMMANDS[options.command].run(options)
+        with _logging_to_stderr(), _warning_in_plain_lines():
+            status = _COMMANDS[options.command].run(options)
         sys.stdout.flush()
-    except BrokenPipeError:  # as after `| head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
+    except BrokenPipeError:
+        discard_stdout()
+        return status
     except KeyboardInterrupt:
         return 130
     except InputError as error:
@@ -77,7 +79,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _raise_pillows_limit() -> None:
     from PIL import Image
 
-    from jiqa.data.images import MAX_PIXELS
+    from jiqa.data.raster import MAX_PIXELS
 
     Image.MAX_IMAGE_PIXELS = MAX_PIXELS
 
@@ -98,9 +100,11 @@ class _Printable(logging.Formatter):
 
 @contextmanager
 def _logging_to_stderr() -> Iterator[None]:
-    # These report on their own workings. Orbax, grain and TFDS log through the first.
-    for library in ("absl", "matplotlib", "jax2onnx", "onnx_ir"):
+    # These report on their own workings. Orbax, grain and TFDS log through absl.
+    for library in ("matplotlib", "jax2onnx", "onnx_ir"):
         logging.getLogger(library).setLevel(logging.ERROR)
+    for library in ("absl", "asyncio", "imagecodecs", "tifffile"):  # what they log as errors is raised too
+        logging.getLogger(library).setLevel(logging.CRITICAL)
     warnings.filterwarnings("ignore", module=r"PIL\.")  # the loader reports what matters
     handler, loggers = logging.StreamHandler(), [logging.getLogger(name) for name in ("jiqa", "tfds_builders")]
     handler.setFormatter(_Printable())
@@ -114,3 +118,18 @@ def _logging_to_stderr() -> Iterator[None]:
         for logger in loggers:
             logger.removeHandler(handler)
             logger.propagate = True
+
+
+@contextmanager
+def _warning_in_plain_lines() -> Iterator[None]:
+    with warnings.catch_warnings(action="always", category=ImageWarning):
+        show = warnings.showwarning
+
+        def show_or_log(message: Warning | str, *details: Any, **named: Any) -> None:
+            if isinstance(message, ImageWarning):
+                logging.getLogger("jiqa").warning("jiqa: warning: %s", printable(str(message)))
+            else:
+                show(message, *details, **named)
+
+        warnings.showwarning = show_or_log
+        yield

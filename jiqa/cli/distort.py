@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from jiqa.data.graded import TABLE, folder_names, write_graded, write_table
+    from jiqa.data.graded import TABLE, folder_names, require_free, write_graded, write_table
     from jiqa.distortions import RECIPES
 
     if options.recipe not in RECIPES:
@@ -31,6 +31,7 @@ def run(options: argparse.Namespace) -> int:
     folders = [options.out / name for name in folder_names(files)]
     if clashes := {folder.resolve() for folder in folders} & {file.resolve().parent for file in files}:
         raise InputError(f"{min(clashes)} holds input images, which could be overwritten. Choose another --out.")
+    require_free(options.out, folders, RECIPES[options.recipe])
 
     rows = []
     for file, folder in zip(progress_bar(files, len(files)), folders, strict=True):

@@ -5,6 +5,7 @@ import importlib.util
 import re
 from pathlib import Path
 
+from jiqa import outputs
 from jiqa.errors import InputError, printable
 
 
@@ -25,6 +26,7 @@ def run(options: argparse.Namespace) -> int:
         raise InputError('Export needs an extra. Run pip install ".[onnx]" in the checkout, or pip install jax2onnx.')
     if options.out.is_dir() or options.out.name in {"model.json", "model.safetensors"}:
         raise InputError(f"{options.out} is a folder, or a part of a model. Name a file, such as model.onnx.")
+    outputs.require_free(options.out, outputs.ONNX_MODEL, "--out")
 
     from jiqa.cli.process import take_device_memory_as_needed
     from jiqa.files import write_whole

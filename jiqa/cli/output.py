@@ -1,6 +1,8 @@
 """Text for a terminal."""
 
 import logging
+import os
+import sys
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,6 +13,22 @@ log = logging.getLogger(__name__)
 
 def printable_lines(text: str) -> str:
     return "\n".join(map(printable, text.split("\n")))
+
+
+def discard_stdout() -> None:
+    """Once its reader has gone, as after `| head`."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def print_now(text: str) -> bool:
+    """False if nobody reads it any more."""
+    try:
+        sys.stdout.write(text)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        discard_stdout()
+        return False
+    return True
 
 
 def progress_bar(images: Iterable[Any], count: int | None) -> Any:

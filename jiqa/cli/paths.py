@@ -40,12 +40,17 @@ class ImageFiles:
         return (found for part in self._parts for found in part)
 
     def _at(self, path: Path) -> Iterable[Found]:
-        from jiqa.data.images import find_images
+        from jiqa.data.folders import search
 
-        found = [Found(file, path) for file in find_images(path)] if os.path.isdir(path) else [Found(path, None)]
-        if not found:
+        if not os.path.isdir(path):
+            return [Found(path, None)]
+        found = search(path)
+        found.warn_of_passed_over()
+        for fault in found.faults:
+            self._fail(fault)
+        if not found.images and not found.faults:
             self._fail(f"{path} holds no image files. Check the path.")
-        return found
+        return [Found(file, path) for file in found.images]
 
     def _from_stdin(self) -> Iterator[Found]:
         is_empty = True

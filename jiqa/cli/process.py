@@ -16,6 +16,7 @@ import jax
 from jiqa.files import cache_folder
 
 _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8  # of malloc.h
+_COMPILED_BYTES = 10**9
 _CACHE_FAULT = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'"
 
 
@@ -80,6 +81,18 @@ def keep_compilations() -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
         _drop_faulty_entries(folder)
+        _trim(folder)
+
+
+def _trim(folder: Path) -> None:
+    """Drop the code that was used longest ago. JAX's own limit would lock and list the folder for every program."""
+    with contextlib.suppress(OSError):  # another command may be doing the same
+        entries = [(entry, entry.stat()) for entry in os.scandir(folder) if entry.is_file()]
+        room = _COMPILED_BYTES
+        for entry, facts in sorted(entries, key=lambda each: -max(each[1].st_atime, each[1].st_mtime)):
+            room -= facts.st_size
+            if room < 0:
+                os.unlink(entry)
 
 
 def _drop_faulty_entries(folder: Path) -> None:

@@ -3,14 +3,14 @@
 import argparse
 import logging
 import math
-import sys
+from collections.abc import Iterator
 from functools import partial
 from itertools import tee
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jiqa.cli.output import exit_status, log_scoring_devices, progress_bar
-from jiqa.cli.paths import ImageFiles
+from jiqa.cli.output import exit_status, log_scoring_devices, print_now, progress_bar
+from jiqa.cli.paths import STDIN, ImageFiles
 from jiqa.cli.score_formats import CSV_HEADER, FORMATS
 from jiqa.errors import InputError, printable
 from jiqa.scoring.catalogue import describe_scale
@@ -33,10 +33,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--model",
         action="append",
         metavar="M",
-        help="a name from `jiqa list`, or a model or work directory; may be repeated (default: default)",
+        help="a name from `jiqa list`, or a model or work directory; may be repeated (default: default). "
+        "Options follow a colon, as in psnr:data_range=1023,manage_colour=true",
     )
     parser.add_argument(
         "--ref", type=Path, metavar="FILE_OR_FOLDER", help="one original, or a folder of them under the same names"
+    )
+    parser.add_argument(
+        "--ignore-suffix",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="what ends an image's name and not its original's, as _x4 does in baby_x4.png; may be repeated",
     )
     parser.add_argument("--format", choices=FORMATS, default="table")
     parser.add_argument(
@@ -71,16 +79,18 @@ def run(options: argparse.Namespace) -> int:
         raise InputError(f"{comparing[0]} compares images with their originals. Name those with --ref.")
     if options.ref and not comparing:
         log.warning("--ref is not used: %s needs no reference.", scorers[0].name)
-    references = References(options.ref) if comparing else None
+    references = References(options.ref, options.ignore_suffix) if comparing else None
+    files = ImageFiles(options.paths)
     if options.map:
         from jiqa.cli.score_maps import MapFolder
 
         maps = MapFolder(options.map, scorers, map(Path, options.paths))
-    files = ImageFiles(options.paths)
+        if STDIN not in options.paths:
+            maps.reserve(files)
     _print_heading(options, scorers)
 
     to_read, to_report = tee(files)
-    images = ((found.file, references and references.of(found.file, found.relative)) for found in to_read)
+    images = ((found.file, references and references.of(found.file, found.folder)) for found in to_read)
     prepared = map_pairs(partial(_prepared, scorers, keep_pixels=bool(options.map)), images, _THREADS_PER_CORE)
     scored = score_prepared(scorers, prepared, most_waiting=0 if options.map else MOST_WAITING)
     done = failed = worse = 0
@@ -97,25 +107,27 @@ def run(options: argparse.Namespace) -> int:
                     worse += 1
                     complaints.append(f"{image.name}: {scorer.name} gives {outcome:.6g}, worse than {threshold:g}.")
                 if image.pair:
-                    maps.write(scorer, found.relative, image.pair, outcome)
+                    maps.write(scorer, found, image.pair, outcome)
             with bar.external_write_mode():
                 for complaint in dict.fromkeys(complaints):
                     log.error("jiqa: %s", printable(complaint))
-                sys.stdout.write(FORMATS[options.format](image.name, list(zip(models, outcomes, strict=True))))
-                sys.stdout.flush()
+                is_read = print_now(FORMATS[options.format](image.name, list(zip(models, outcomes, strict=True))))
+            if not (is_read or options.threshold or options.map):  # those two need every image, whoever reads on
+                break
     return exit_status(done=done, failed=failed + files.failures + worse)
 
 
 def _prepared(scorers: list["Scorer"], pair: "Pair", *, keep_pixels: bool) -> "Prepared":
     from jiqa.cli.process import release_memory
-    from jiqa.scoring.scorer import Prepared, prepare
+    from jiqa.scoring.scorer import prepare
 
-    inputs = []
-    for scorer in scorers:
-        if not isinstance(pair.pixels, InputError) and pair.pixels.size > 3 * _HUGE_PIXELS:
-            release_memory()
-        inputs.append(prepare(scorer, pair))
-    return Prepared(pair.name, inputs, pair if keep_pixels else None)
+    def with_memory_released() -> Iterator["Scorer"]:
+        for scorer in scorers:
+            if not isinstance(pair.image, InputError) and math.prod(pair.image.size) > _HUGE_PIXELS:
+                release_memory()
+            yield scorer
+
+    return prepare(with_memory_released(), pair)._replace(pair=pair if keep_pixels else None)
 
 
 def _thresholds(given: list[float] | None, scorers: list["Scorer"]) -> list[float]:
@@ -132,7 +144,7 @@ def _thresholds(given: list[float] | None, scorers: list["Scorer"]) -> list[floa
 
 def _print_heading(options: argparse.Namespace, scorers: list["Scorer"]) -> None:
     if options.format == "csv":
-        print(CSV_HEADER)
+        print_now(f"{CSV_HEADER}\n")
     if options.format != "table":
         return
     log_scoring_devices(options.precision)

@@ -27,21 +27,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     from jiqa.cli.process import keep_compilations, make_deterministic, reuse_memory
     from jiqa.engine import hosts
-    from jiqa.experiment.config_files import find_config, load_config
+    from jiqa.experiment.config_files import describe_run, find_config, load_config
     from jiqa.experiment.workdir import default_workdir
 
     reuse_memory()
     if options.deterministic:
         make_deterministic()
-    config = load_config(options.config, _overrides(options.overrides))
+    overrides = _overrides(options.overrides)
+    config = load_config(options.config, overrides)
     path, preset = find_config(options.config)
     workdir = options.workdir or default_workdir("-".join(filter(None, [path.stem, preset])), config)
+    about = describe_run(options.config, overrides)
     hosts.join(detect=options.distributed)
     keep_compilations()
     if not hosts.is_writer():
         logging.getLogger("jiqa").setLevel(logging.WARNING)
-    if config.settings.about:
-        log.info("%s", config.settings.about)
+    if about:
+        log.info("%s", about)
     log.info("Work directory: %s", workdir)
 
     from jiqa.cli.signals import stopping_on_signals
@@ -50,8 +52,9 @@ def run(options: argparse.Namespace) -> int:
 
     try:
         with stopping_on_signals() as requests:  # after joining, where JAX takes SIGTERM for itself
-            repeat = options.repeat
-            results = run_experiment(config, workdir, repeat=repeat, profile=options.profile, stop_requests=requests)
+            results = run_experiment(
+                config, workdir, about=about, repeat=options.repeat, profile=options.profile, stop_requests=requests
+            )
     except Stopped as stop:
         return stop.status
     if hosts.is_writer():
@@ -62,7 +65,7 @@ def run(options: argparse.Namespace) -> int:
 
 def _print_results(results: dict[str, Any]) -> None:
     for stage, row in results["stages"].items():
-        _print_held_out(stage, row)
+        _print_validation(stage, row)
     for name, pooled in {"the held-out scenes": results, **results["test_on"]}.items():
         if repeats := pooled["repeats"]:
             median = f", median of {len(repeats)} repeats" if len(repeats) > 1 else ""
@@ -95,8 +98,8 @@ def _overrides(arguments: list[str]) -> dict[str, str]:
     return overrides
 
 
-def _print_held_out(stage: str, row: dict[str, Any]) -> None:
-    """The method's first held-out figure, with any parts of it, which are logged as NAME/PART."""
+def _print_validation(stage: str, row: dict[str, Any]) -> None:
+    """The method's first validation figure, with any parts of it, which are logged as NAME/PART."""
     from jiqa.engine.logs import INITIAL
 
     def shown(key: str) -> str:
@@ -105,7 +108,7 @@ def _print_held_out(stage: str, row: dict[str, Any]) -> None:
     for name in [key.removeprefix(INITIAL) for key in row if key.startswith(INITIAL)][:1]:
         parts = ", ".join(f"{key.partition('/')[2]} {shown(key)}" for key in row if key.startswith(f"{name}/"))
         label = name.replace("_", " ") if "_" in name else name.upper()
-        line = f"{stage}: held-out {label} {shown(name)}, from {shown(INITIAL + name)} before this stage"
+        line = f"{stage}: validation {label} {shown(name)}, from {shown(INITIAL + name)} before this stage"
         print(f"{line} ({parts})" if parts else line)
 
 

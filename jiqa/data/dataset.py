@@ -18,6 +18,8 @@ class Example:
     reference: ImageFile | None = None
     distortion: str = ""
     split: str = ""  # train, validation or test, where the data brings its own split
+    votes: int = 0  # that the score is the mean of, where the data has the single votes
+    deviation: float | None = None  # of those
 
 
 class LabelScale(Record, frozen=True):
@@ -50,6 +52,7 @@ class Dataset:
     higher_is_better: bool | None = None  # None without scores
     nominal_scale: LabelScale | None = None
     database: str = ""
+    rows: Sequence[Example] = ()  # of a table, before its votes were averaged and its scenes filled down
 
     def label_scale(self, training: Sequence[Example]) -> LabelScale:
         """The database's nominal scale, or else the span of the training scores."""
@@ -71,4 +74,8 @@ class Dataset:
             if name not in present:
                 advice = choices(name, present) if present else "It names none; add a 'distortion' column."
                 raise InputError(f"{self.name} has no distortion '{name}'. {advice}")
-        return replace(self, examples=[e for e in self.examples if e.distortion.casefold() in names])
+        return replace(
+            self,
+            examples=[example for example in self.examples if example.distortion.casefold() in names],
+            rows=[row for row in self.rows if row.distortion.casefold() in names],
+        )

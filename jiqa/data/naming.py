@@ -4,7 +4,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from jiqa.data.dataset import Dataset, Example
-from jiqa.data.images import find_images, has_image_suffix
+from jiqa.data.folders import find_images, has_image_suffix
 from jiqa.data.tables.options import TableOptions
 from jiqa.data.tables.reader import read_table
 from jiqa.errors import InputError
@@ -59,7 +59,9 @@ def open_sources(spelling: str) -> Dataset:
     references = {
         e.reference: Example(Path(str(e.reference)).name, e.reference, e.scene) for e in dataset.examples if e.reference
     }
-    return Dataset(dataset.name, list(references.values()) or dataset.examples, database=dataset.database)
+    if references:
+        return Dataset(dataset.name, list(references.values()), database=dataset.database)
+    return Dataset(dataset.name, dataset.examples, database=dataset.database, rows=dataset.rows)
 
 
 def known_shared_content(trained_on: Collection[str], tested_on: str) -> list[str]:

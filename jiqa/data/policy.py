@@ -8,6 +8,8 @@ from PIL import Image
 
 from jiqa.records import Count, Fraction, Natural, Record, Share, Size, check_size
 
+_MOST_CROPS = 100_000
+
 
 class CropPolicy(Record, frozen=True):
     """`r2` takes a number of `crops`, and `grid` one every `stride` pixels, at the image's own resolution.
@@ -31,6 +33,8 @@ class CropPolicy(Record, frozen=True):
 
     def __post_init__(self) -> None:
         check_size(self.size)
+        if max(self.crops, self.stride) > _MOST_CROPS:
+            raise ValueError(f"crops and stride can be at most {_MOST_CROPS:,}")
         if self.size and self.placement != "whole":
             raise ValueError("only the placement 'whole' takes a size")
         if self.overview and self.placement != "tiles":
@@ -45,10 +49,10 @@ class CropPolicy(Record, frozen=True):
         """What the network sees of an image, one for each of its `windows`."""
         if self.placement == "whole":
             return [resized(pixels, self.size)]
-        pixels = mirrored(pixels, side)
-        return [
-            resized(view, (side, side)) for view in cut(pixels, self.windows(pixels.shape[0], pixels.shape[1], side))
-        ]
+        # Mirroring comes last, or a long, thin image would first grow to hundreds of times its size.
+        height, width, _ = pixels.shape
+        size = min(height, side), min(width, side)
+        return [mirrored(resized(view, size), side) for view in cut(pixels, self.windows(height, width, side))]
 
     def shares(self, count: int) -> np.ndarray:
         """How much each of so many windows counts, relative to a crop."""
@@ -93,6 +97,10 @@ def cut(pixels: np.ndarray, windows: Any) -> list[np.ndarray]:
     return [
         pixels[top : top + height, left : left + width] for top, left, height, width in np.asarray(windows).tolist()
     ]
+
+
+def cut_mirrored(pixels: np.ndarray, windows: Any, side: int) -> list[np.ndarray]:
+    return [mirrored(crop, side) for crop in cut(pixels, windows)]
 
 
 def mirrored(images: Any, side: int) -> Any:

@@ -1,6 +1,9 @@
 """Work for other processes. Pillow's encoders hold the interpreter lock, so threads would run them one at a time."""
 
+import os
 import signal
+import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from typing import Any, TypeVar
@@ -15,12 +18,21 @@ def in_a_worker(function: Callable[..., Result], *arguments: Any) -> Result:
     from joblib.externals.loky import get_reusable_executor  # needs no `if __name__ == "__main__"` in a user's script
 
     try:
-        workers = get_reusable_executor(min(core_count(), 32), timeout=10, initializer=_leave_signals_to_the_run)
+        count = min(core_count(), 32)
+        workers = get_reusable_executor(count, timeout=10, initializer=_start_worker, initargs=(os.getpid(),))
         result: Result = workers.submit(function, *arguments).result()
     except (BrokenExecutor, OSError):
         return function(*arguments)
     return result
 
 
-def _leave_signals_to_the_run() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _start_worker(run: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the run answers it
+    threading.Thread(target=_end_with, args=(run,), daemon=True).start()
+
+
+def _end_with(run: int) -> None:
+    """A run that is killed cannot end its workers, and they would wait on its pipes for ever."""
+    while os.name != "posix" or os.getppid() == run:
+        time.sleep(1)
+    os._exit(1)

@@ -1,34 +1,85 @@
-"""Pairs images with their references: one file for all, or a folder matched by relative name."""
+"""Pairs images with their references: one file for all, or a folder of them.
 
+An image's reference is the one whose path within that folder is the longest ending of the image's own path.
+"""
+
+import os
 import unicodedata
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 
-from jiqa.data.images import find_images
+from jiqa.data.folders import search
 from jiqa.errors import InputError
 
 
-def _key(relative: Path) -> str:
-    return unicodedata.normalize("NFC", relative.with_suffix("").as_posix()).casefold()
+def _key(path: Path) -> tuple[str, ...]:
+    """Its parts, whatever their case, and without the extension."""
+    return tuple(unicodedata.normalize("NFC", part).casefold() for part in (*path.parts[:-1], path.stem))
 
 
 class References:
-    def __init__(self, source: Path) -> None:
+    """`suffixes` may end an image's name and not its reference's, as `_x4` does in `baby_x4.png`."""
+
+    def __init__(self, source: Path, suffixes: Sequence[str] = ()) -> None:
         if not source.exists():
             raise InputError(f"{source}: no such reference file or folder. Check the path.")
         self._source = source
+        self._suffixes = sorted((unicodedata.normalize("NFC", each).casefold() for each in suffixes), key=len)[::-1]
+        self._by_path: dict[tuple[str, ...], list[Path]] = defaultdict(list)
         self._by_name: dict[str, list[Path]] = defaultdict(list)
-        for file in find_images(source) if source.is_dir() else ():
-            self._by_name[_key(file.relative_to(source))].append(file)
+        if source.is_dir():
+            found = search(source)
+            if found.faults:  # an original in there might be the right one
+                raise InputError(found.faults[0])
+            for file in found.images:
+                key = _key(file.relative_to(source))
+                self._by_path[key].append(file)
+                self._by_name[key[-1]].append(file)
 
-    def of(self, image: Path, relative: Path) -> Path | InputError:
-        """The reference of an image that has this name within its own folder."""
+    def of(self, image: Path, searched: Path | None = None) -> Path | InputError:
+        """`searched` is the folder that it was found in, if it was. That matters only among the references' own."""
         if not self._source.is_dir():
             return self._source
-        found = self._by_name.get(_key(relative), []) if relative.name else []
-        found = [file for file in found if file == self._source / relative] or found
-        if len(found) == 1:
-            return found[0]
-        if found:
-            return InputError(f"{image}: its reference may be {found[0]} or {found[1]}. Remove one of them.")
-        return InputError(f"{image}: {self._source} has no reference named {_key(relative)}. Add it, or rename it.")
+        whole = Path(os.path.abspath(image))
+        *folders, name = _key(whole)
+        name = next((name.removesuffix(each) for each in self._suffixes if name.endswith(each) and name != each), name)
+        endings = [(*folders[start:], name) for start in range(len(folders) + 1)]
+        matches = [self._by_path[ending] for ending in endings if ending in self._by_path]
+        if not matches:
+            fix = "Add it" if name in self._by_name else "Add it, or name what follows it with --ignore-suffix"
+            wanted = "/".join(endings[-2]) if name in self._by_name else name
+            return InputError(f"{image}: {self._source} has no reference named {wanted}. {fix}.")
+
+        found = matches[0]
+        if len(matches) > 1 and any(_is_same(file, image) for file in found):
+            if not searched:
+                return _ambiguous(image, image, matches[1][0], "Keep the references in a folder of their own")
+            found = found if _is_same(searched, self._source) else matches[1]
+        found = [file for file in found if file.name == image.name] or found
+        if len(found) > 1:
+            return _ambiguous(image, found[0], found[1], "Remove one of them")
+        if self._lacks_its_own(whole, found[0], self._by_name[name]):
+            wanted = "/".join(endings[-2])
+            return InputError(f"{image}: several references are named {name}, and none is {wanted}. Add that one.")
+        return found[0]
+
+    def _lacks_its_own(self, image: Path, reference: Path, namesakes: list[Path]) -> bool:
+        """Whether it lies in a copy of the references' tree, in a subfolder that they do not have."""
+        if len({file.parent for file in namesakes}) == 1:
+            return False
+        depth = len(reference.relative_to(self._source).parts)
+        return any(
+            (above / file.parent.relative_to(self._source) / image.name).exists()
+            for above in image.parents[depth : depth + 2]
+            for file in namesakes[:10]
+            if not _is_same(above, self._source)
+        )
+
+
+def _ambiguous(image: Path, first: Path, second: Path, fix: str) -> InputError:
+    return InputError(f"{image}: its reference may be {first} or {second}. {fix}.")
+
+
+def _is_same(first: Path, second: Path) -> bool:
+    return os.path.abspath(first) == os.path.abspath(second)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from jiqa.data.images import ImageFile, bulk, load_image
+from jiqa.data.images import ImageFile, load_image, memory_share
 from jiqa.data.pixel_file import PixelFile
 from jiqa.data.policy import centre, resized
 from jiqa.data.processes import in_a_worker
@@ -90,7 +90,7 @@ class ImageStore:
 
     def each(self, numbers: Sequence[int]) -> Iterable[np.ndarray]:
         """`pixels` of each, made on all cores."""
-        return map_ahead(self.pixels, numbers, lambda number: bulk(self._pictures[number].file))
+        return map_ahead(self.pixels, numbers, lambda number: memory_share(self._pictures[number].file))
 
     def cut(self, numbers: np.ndarray, corners: np.ndarray, size: Size) -> np.ndarray:
         """Crops of one size: `[...], [..., 2] -> [..., height, width, 3]`."""
@@ -115,7 +115,7 @@ class ImageStore:
         """The features of each whole image. They are small, and are kept for the next repeat."""
         missing = [file for file in files if (file, features) not in self._measured]
         progress = tqdm(missing, "Features", leave=False, disable=None)
-        for file, pixels in zip(progress, map_ahead(load_image, missing, bulk), strict=True):
+        for file, pixels in zip(progress, map_ahead(load_image, missing, memory_share), strict=True):
             self._measured[file, features] = jax.device_get(features(pixels))
         return [self._measured[file, features] for file in files]
 

@@ -10,7 +10,8 @@ import numpy as np
 from tqdm import tqdm
 
 from jiqa.data.dataset import Dataset, Example
-from jiqa.data.images import ImageFile, bulk, load_image
+from jiqa.data.images import ImageFile, memory_share, read_raster
+from jiqa.data.notices import Notice, Notices
 from jiqa.data.threads import map_ahead
 from jiqa.errors import InputError, listing
 from jiqa.records import Size
@@ -36,6 +37,7 @@ class Survey(NamedTuple):
     hashes: dict[ImageFile, str]
     sizes: dict[ImageFile, Size]
     problems: list[str]
+    notices: list[Notice]
 
 
 def usable(dataset: Dataset, smallest_side: int) -> Survey:
@@ -44,6 +46,8 @@ def usable(dataset: Dataset, smallest_side: int) -> Survey:
     if problems := found.problems:
         count = len(problems) + len(found.hashes)
         raise InputError(f"{dataset.name}: {len(problems)} of {count} images cannot be used.{listing(problems)}")
+    with Notices() as notices:
+        notices.add(found.notices)
     return found
 
 
@@ -66,9 +70,12 @@ def require_references(dataset: Dataset, sizes: Sizes, user: str) -> None:
 
 
 def survey(dataset: Dataset, smallest_side: int = 0) -> Survey:
+    notices: dict[ImageFile, list[Notice]] = {}
+
     def inspect(file: ImageFile) -> tuple[str, Size] | InputError:
         try:
-            pixels = load_image(file)
+            raster = read_raster(file).checked()
+            pixels = raster.as_learned()
         except InputError as error:
             return error
         size = pixels.shape[:2]
@@ -77,12 +84,16 @@ def survey(dataset: Dataset, smallest_side: int = 0) -> Survey:
                 f"{file}: {_shown(size)} is smaller than the {smallest_side}x{smallest_side} crop. "
                 "Remove it, or lower --config.network.crop."
             )
+        notices[file] = raster.notices()
         return content_hash(pixels), size
 
     files = list(dict.fromkeys(file for example in dataset.examples for file in files_of(example)))
-    outcomes = list(tqdm(map_ahead(inspect, files, bulk), "Checking images", len(files), leave=False, disable=None))
+    outcomes = list(
+        tqdm(map_ahead(inspect, files, memory_share), "Checking images", len(files), leave=False, disable=None)
+    )
     read = {file: outcome for file, outcome in zip(files, outcomes, strict=True) if isinstance(outcome, tuple)}
     return Survey(
+        notices=[notice for file in read for notice in notices[file]],
         hashes={file: digest for file, (digest, _) in read.items()},
         sizes={file: size for file, (_, size) in read.items()},
         problems=[str(outcome) for outcome in outcomes if isinstance(outcome, InputError)],

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jiqa.errors import InputError
+
 Pixels: TypeAlias = Any  # float32 [height, width, 3] in 0-255, of NumPy or of JAX
 Randomness: TypeAlias = np.random.Generator | jax.Array
 Operation: TypeAlias = Callable[[Pixels, Randomness, Any], Pixels]
@@ -38,9 +40,9 @@ class Distortion:
         With a JAX key this runs in JAX, and with a `numpy.random.Generator` in NumPy.
         """
         if image.dtype != np.uint8 or image.ndim != 3 or image.shape[-1] != 3:
-            raise ValueError(f"{self.name} takes one uint8 image [height, width, 3]; got {image.dtype} {image.shape}.")
+            raise InputError(f"{self.name} takes one uint8 image [height, width, 3]; got {image.dtype} {image.shape}.")
         if not isinstance(level, jax.core.Tracer) and not 0 <= level <= len(self.strengths):
-            raise ValueError(f"{self.name} has levels 0 to {len(self.strengths)}; got {level}.")
+            raise InputError(f"{self.name} has levels 0 to {len(self.strengths)}; got {level}.")
         if self.kind == "host" and not isinstance(key, np.random.Generator):
             key = np.random.default_rng(np.asarray(jax.random.bits(key, (4,))))
         if isinstance(key, np.random.Generator):

@@ -13,6 +13,7 @@ from jiqa.evaluation.logistic import FitError, fit_line, fit_logistic
 FIGURES = ("srocc", "krocc", "plcc", "rmse", "plcc_raw", "rmse_raw")
 _RESAMPLES = 500
 _FEWEST_SCENES_FOR_INTERVALS = 5
+_FEW_IMAGES = 30
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,8 @@ def _figures(scored: Scored, with_intervals: bool) -> dict[str, Any]:
     try:
         curve = fit_logistic(bounded, labels)
         report["logistic"] = curve._asdict()
+        if len(labels) < _FEW_IMAGES:
+            notes.append(f"A curve fitted to only {len(labels)} images flatters PLCC and RMSE. Read plcc_raw too.")
     except FitError as error:
         curve = fit_line(bounded, labels)
         notes.append(f"The logistic fit failed ({error}), so PLCC and RMSE follow a straight line.")

@@ -30,19 +30,30 @@ def fit_line(predictions: np.ndarray, labels: np.ndarray) -> Logistic:
 
 
 def fit_logistic(predictions: np.ndarray, labels: np.ndarray) -> Logistic:
-    """The least-squares curve, whatever the scale and direction of either side.
+    """The least-squares curve that is monotonic over the predictions, whatever the scale and direction of either side.
 
-    Only b2 and b3 are searched, from the best point of a grid; the other three then follow by linear regression.
+    Only b2 and b3 are searched, from the best point of a grid; the other three then follow by linear regression,
+    in which the slopes at the steepest and the flattest point may not change sign.
     """
     if len(labels) < 2 * len(Logistic._fields):
         raise FitError(f"{len(labels)} images are too few for its five parameters")
     centre, spread = predictions.mean(), predictions.std()
     s, y = (predictions - centre) / spread, (labels - labels.mean()) / labels.std()
 
+    sign = 1 if s @ y >= 0 else -1
+
     def regress(shape: np.ndarray) -> tuple[np.ndarray, float]:
-        terms = np.stack([special.expit(np.exp(shape[0]) * (s - shape[1])) - 0.5, s, np.ones_like(s)], axis=1)
-        weights = np.linalg.lstsq(terms, y)[0]
-        return weights, float(np.mean((terms @ weights - y) ** 2))
+        steepness = np.exp(shape[0])
+        sigmoid = special.expit(steepness * (s - shape[1])) - 0.5
+        landmarks = special.expit(steepness * (np.clip([-np.inf, shape[1], np.inf], s.min(), s.max()) - shape[1]))
+        slopes = steepness * landmarks * (1 - landmarks)
+        # As (b1, b4): a curve that is level where the sigmoid is steepest, and one that is level where it is flattest.
+        basis = sign * np.array([[-1, slopes.max()], [1, -slopes.min()]]).T
+        terms = np.stack([sigmoid, s], axis=1)
+        centred = terms - terms.mean(axis=0)
+        shares, residual = optimize.nnls(centred @ basis, y)
+        weights = basis @ shares
+        return np.append(weights, -terms.mean(axis=0) @ weights), residual**2 / len(y)
 
     steepnesses, middles = np.log([0.5, 1, 2, 4, 8, 16]), np.quantile(s, np.linspace(0, 1, 11))
     grid = [np.array([steepness, middle]) for steepness in steepnesses for middle in middles]

@@ -23,6 +23,7 @@ from jiqa.records import Count, Natural, Positive, Record, Share
 
 AnyStage: TypeAlias = Stage[Method] | FitStage[Fitter]
 _PLACEMENT_KEYS = {"feed", "parallel_repeats"}
+_LATER_TABLE_KEYS = {"rater_columns", "image_pattern", "skip_missing"}  # unless set, they must not rename older runs
 
 
 class Settings(Record, frozen=True):
@@ -62,7 +63,9 @@ class Config(NamedTuple):
 
     def identity(self) -> dict[str, Any]:
         """What names a run: all but the keys that say where its work is done."""
-        return {key: value for key, value in self.as_plain_values().items() if key not in _PLACEMENT_KEYS}
+        values = {key: value for key, value in self.as_plain_values().items() if key not in _PLACEMENT_KEYS}
+        table = {key: value for key, value in values["table"].items() if value or key not in _LATER_TABLE_KEYS}
+        return values | {"table": table}
 
 
 def methods_and_fitters() -> dict[str, type[Learner]]:

@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from flax.traverse_util import flatten_dict
+
 from jiqa.errors import InputError, choices
 from jiqa.experiment.config import Config, parse_config
 from jiqa.experiment.shipped import shipped_configs
@@ -35,6 +37,30 @@ def load_config(spelling: str, overrides: Mapping[str, str]) -> Config:
     for key, text in overrides.items():
         _override(values, known, key, text)
     return parse_config(values)
+
+
+def describe_run(spelling: str, overrides: Mapping[str, str]) -> str:
+    """The config's `about` where that still holds, and else what was changed."""
+    plain, changed = (load_config(spelling, each).identity() for each in ({}, overrides))
+    before, after = (flatten_dict(values, sep=".") for values in (plain, changed))
+    changes = [
+        f"{key}={overrides.get(key, value)}"
+        for key, value in after.items()
+        if value != before.get(key) and not _keeps_the_recipe(key, before.get(key), value)
+    ]
+    if not changes or "about" in overrides:
+        return str(changed["about"])
+    return f"This is {spelling}, changed by {', '.join(changes)}."
+
+
+def _keeps_the_recipe(key: str, before: Any, after: Any) -> bool:
+    """As a place for data does, where the config leaves it open or names that database."""
+    section, _, last = key.rpartition(".")
+    if last in {"data", "sources"}:
+        return not before or after.partition(":")[0] == before
+    if last == "test_on":
+        return True
+    return section == "table" or last in {"seed", "log_every", "validate_every", "checkpoint_every"}
 
 
 def _run(path: Path, preset: str) -> dict[str, Any]:

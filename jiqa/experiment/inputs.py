@@ -2,18 +2,23 @@
 
 import hashlib
 import json
+import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from jiqa.data.dataset import Dataset, Example
 from jiqa.data.images import ImageFile
 from jiqa.data.naming import open_scored, open_sources
 from jiqa.data.splits import Split, SplitRule, split_by_scene
-from jiqa.data.survey import Sizes, files_of, join_copies, require_references, usable
+from jiqa.data.survey import Hashes, Sizes, files_of, join_copies, require_references, usable
 from jiqa.data.tables.options import TableOptions
 from jiqa.engine.stage import Stage
 from jiqa.errors import InputError
 from jiqa.experiment.config import AnyStage, Settings
+from jiqa.experiment.earlier_readings import earlier_readings
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -29,12 +34,29 @@ class Inputs:
 
     def digests(self) -> dict[str, str]:
         """So that a resumed run can tell that its data has changed."""
+        return {key: _digest(dataset, self.hashes) for key, dataset in self.datasets.items()}
 
-        def digest(dataset: Dataset) -> str:
-            rows = [[e.scene, e.score, e.split, *(self.hashes[f] for f in files_of(e))] for e in dataset.examples]
-            return hashlib.sha256(json.dumps([dataset.higher_is_better, rows]).encode()).hexdigest()
 
-        return {key: digest(dataset) for key, dataset in self.datasets.items()}
+class Begun(NamedTuple):
+    """Of a run that is being resumed."""
+
+    digests: dict[str, str]
+    image_names: Sequence[str]
+
+
+def _digest(dataset: Dataset, hashes: Hashes) -> str:
+    rows = [[e.scene, e.score, e.split, *(hashes[file] for file in files_of(e))] for e in dataset.examples]
+    return hashlib.sha256(json.dumps([dataset.higher_is_better, rows]).encode()).hexdigest()
+
+
+def _as_begun(key: str, dataset: Dataset, hashes: Hashes, begun: Begun | None) -> Dataset:
+    current = join_copies(dataset, hashes)
+    if begun and _digest(current, hashes) != begun.digests.get(key):
+        for earlier in earlier_readings(dataset, begun.image_names):
+            if _digest(joined := join_copies(earlier, hashes), hashes) == begun.digests.get(key):
+                log.warning("%s: this run keeps the rows and scenes that an earlier jiqa read from it.", dataset.name)
+                return joined
+    return current
 
 
 def data_key(name: str, stage: AnyStage, settings: Settings) -> str:
@@ -46,7 +68,7 @@ def data_key(name: str, stage: AnyStage, settings: Settings) -> str:
     return stage.method.learns_from
 
 
-def read_inputs(settings: Settings, stages: Mapping[str, AnyStage]) -> Inputs:
+def read_inputs(settings: Settings, stages: Mapping[str, AnyStage], begun: Begun | None = None) -> Inputs:
     # Everything is opened before any image is decoded, so that a mistyped path is reported at once.
     def rated(name: str) -> Dataset:
         return open_scored(name, settings.table).with_distortions(settings.distortions)
@@ -69,7 +91,7 @@ def read_inputs(settings: Settings, stages: Mapping[str, AnyStage]) -> Inputs:
         found = usable(dataset, smallest_side)
         hashes.update(found.hashes)
         sizes.update(found.sizes)
-    joined = {key: join_copies(dataset, hashes) for key, dataset in datasets.items()}
+    joined = {key: _as_begun(key, dataset, hashes, begun) for key, dataset in datasets.items()}
     inputs = with_splits(Inputs(joined, others, hashes, sizes), settings)
     for name, stage in stages.items():
         _check_stage(name, stage, inputs, settings)

@@ -83,14 +83,14 @@ class Results:
             "stages": self._outcomes[min(self._outcomes)].summaries,
         }
 
-    def write(self) -> None:
+    def write(self, about: str) -> None:
         tests = self._tests()
         write_predictions(self._workdir / "predictions.csv", (test.scored for test in tests.get(_HELD_OUT, ())))
         write_json(self._workdir / "results.json", self.pooled())
         titled = {name or "Held-out scenes": repeats for name, repeats in tests.items()}
         pooled = {name: self._pool(repeats) for name, repeats in titled.items() if len(repeats) > 1}
         firsts = {name + ", first repeat" * (name in pooled): repeats[0] for name, repeats in titled.items()}
-        record = TrainingRecord(self._settings.about, read_metrics(self._workdir), pooled)
+        record = TrainingRecord(about, read_metrics(self._workdir), pooled)
         write_report(self._workdir / "report.html", f"Training run {self._workdir.resolve().name}", firsts, record)
 
     def _pool(self, tests: list[Evaluation]) -> dict[str, Any]:

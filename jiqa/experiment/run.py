@@ -28,20 +28,23 @@ def run_experiment(
     config: Config,
     workdir: Path,
     *,
+    about: str = "",
     repeat: int | None = None,
     profile: bool = False,
     stop_requests: StopRequests | None = None,
 ) -> dict[str, Any]:
     """Train, or resume, and return what results.json holds. On all hosts but the first, that is empty.
 
-    With `repeat`, only that one runs, and its results are returned but not pooled on disk.
+    With `repeat`, only that one runs, and its results are returned but not pooled on disk. `about` heads the report,
+    in place of the config's.
     """
     settings = config.settings
     with ExitStack() as held:
         with hosts.failing_together():
             stages = stages_to_run(config)
             check_networks(settings, stages)
-            inputs = read_inputs(settings, stages)
+            workdirs.require_free(workdir, config)
+            inputs = read_inputs(settings, stages, workdirs.read_begun(workdir))
             start = read_start(settings, stages)
             numbers = _repeats_to_run(inputs, repeat)
             if hosts.is_writer():
@@ -62,7 +65,7 @@ def run_experiment(
         if not hosts.is_writer():
             return {}
         if repeat is None:
-            results.write()
+            results.write(about or settings.about)
         return results.pooled()
 
 

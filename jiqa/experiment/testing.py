@@ -16,6 +16,7 @@ from jiqa.engine import hosts
 from jiqa.errors import InputError, listing
 from jiqa.evaluation.agreement import Evaluation, Scored, agreement
 from jiqa.files import spreadsheet_text, write_whole
+from jiqa.outputs import PREDICTIONS_HEADER
 from jiqa.scoring.scorer import Scorer, score_each
 
 
@@ -94,7 +95,7 @@ def write_predictions(path: Path, repeats: Iterable[Scored]) -> None:
     """`label` is in the data's units, and `prediction` is the scorer's own score."""
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
-    table.writerow(["repeat", "image", "scene", "label", "prediction"])
+    table.writerow(PREDICTIONS_HEADER.split(","))
     for repeat, scored in enumerate(repeats):
         for example, prediction in zip(scored.examples, scored.predictions.tolist(), strict=True):
             table.writerow([repeat, *map(spreadsheet_text, (example.name, example.scene)), example.score, prediction])

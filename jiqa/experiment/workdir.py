@@ -3,18 +3,20 @@
 import hashlib
 import json
 import logging
+import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import filelock
 from flax.traverse_util import flatten_dict
 
+from jiqa import outputs
 from jiqa.data.splits import Split
 from jiqa.errors import InputError, listing
 from jiqa.experiment.config import Config, parse_config
-from jiqa.experiment.inputs import Inputs
+from jiqa.experiment.inputs import Begun, Inputs
 from jiqa.files import lock_in, write_json
 
 log = logging.getLogger(__name__)
@@ -22,6 +24,12 @@ FORMAT_VERSION = 1
 _SECONDS_FOR_OTHER_JOBS = 60  # each holds the whole directory for a moment as it starts
 # A run may resume with these changed: they alter no weight, or the data's content is compared instead.
 _PLACES = {"data", "sources"}
+_RECORD = "config.json"
+_WRITTEN = (
+    *("model", "checkpoints", "repeats", "tensorboard", "results.json", "predictions.csv", "report.html"),
+    *("metrics.jsonl", "splits.json"),
+)
+_KINDS = {"predictions.csv": outputs.PREDICTIONS, "report.html": outputs.REPORT, "metrics.jsonl": outputs.METRICS}
 _FREE_KEYS = {*_PLACES, "about", "log_every", "validate_every", "checkpoint_every"}
 
 
@@ -33,6 +41,34 @@ def default_workdir(name: str, config: Config) -> Path:
 
 def model_folder(workdir: Path, repeat: int) -> Path:
     return workdir / "repeats" / str(repeat) / "model" if repeat else workdir / "model"
+
+
+def require_free(workdir: Path, config: Config) -> None:
+    """Refuse a directory in which a run would replace something that no run wrote."""
+    settings = config.settings
+    stages = [getattr(stage, "data", "") for stage in config.sections.values()]
+    tables = {
+        Path(name).expanduser().resolve() for name in [settings.data, settings.sources, *settings.test_on, *stages]
+    }
+    if read := [name for name in _WRITTEN if (workdir / name).resolve() in tables]:
+        raise InputError(f"The run would overwrite its own data, {workdir / read[0]}. Choose another --workdir.")
+    taken = [name for name in _WRITTEN if os.path.lexists(workdir / name)]
+    if (workdir / _RECORD).exists():  # a run writes it before all else, so it is looked for after them
+        _stored_record(workdir / _RECORD)
+        taken = [name for name, kind in _KINDS.items() if not outputs.is_free(workdir / name, kind)]
+    elif (workdir / ".lock").is_file() and (workdir / ".lock").stat().st_size:
+        taken.append(".lock")
+    if taken:
+        raise InputError(f"{workdir} holds a {taken[0]} that is not of a jiqa run. Choose another --workdir.")
+
+
+def read_begun(workdir: Path) -> Begun | None:
+    """What a run that has begun there says of its data."""
+    with suppress(OSError, ValueError, TypeError, AttributeError):  # `claim` says what is wrong
+        _, digests = _stored_record(workdir / _RECORD)
+        first, *_ = json.loads((workdir / "splits.json").read_bytes())
+        return Begun(digests, [name for split in first.values() for names in split.values() for name in names])
+    return None
 
 
 def digest(config: Config, inputs: Inputs, repeat: int | None) -> bytes:
@@ -76,12 +112,10 @@ def stage_lock(workdir: Path, stage: str, repeat: int) -> Iterator[None]:
 
 
 def _write_records(workdir: Path, config: Config, inputs: Inputs) -> None:
-    record = workdir / "config.json"
+    record = workdir / _RECORD
     contents = inputs.digests()
     if record.exists():
         _check_same_run(record, config, contents)
-    elif taken := [name for name in ("model", "checkpoints", "repeats", "results.json") if (workdir / name).exists()]:
-        raise InputError(f"{workdir} holds a {taken[0]} that is not of a jiqa run. Choose another --workdir.")
     write_json(record, {"format_version": FORMAT_VERSION, "config": config.identity(), "inputs": contents})
     splits = [{key: _listed(split) for key, split in splits.items()} for splits in inputs.repeats]
     write_json(workdir / "splits.json", splits)
@@ -91,7 +125,8 @@ def _listed(split: Split) -> dict[str, list[str]]:
     return {part: [example.name for example in examples] for part, examples in split._asdict().items()}
 
 
-def _check_same_run(record: Path, config: Config, contents: dict[str, str]) -> None:
+def _stored_record(record: Path) -> tuple[dict[str, Any], dict[str, str]]:
+    """The config's values, and the digests of its data."""
     try:
         stored = json.loads(record.read_bytes())
         version, values, old_contents = stored["format_version"], stored["config"], stored["inputs"]
@@ -99,6 +134,11 @@ def _check_same_run(record: Path, config: Config, contents: dict[str, str]) -> N
         raise InputError(f"{record} is damaged, or not of a jiqa run. Choose another --workdir.") from error
     if version > FORMAT_VERSION:
         raise InputError(f"{record} has format version {version}, and this jiqa reads {FORMAT_VERSION}. Upgrade jiqa.")
+    return values, old_contents
+
+
+def _check_same_run(record: Path, config: Config, contents: dict[str, str]) -> None:
+    values, old_contents = _stored_record(record)
     old = _flat(parse_config(values).identity())
     new = _flat(config.identity())
     differences = [

@@ -8,7 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jiqa.data.dataset import Dataset
-from jiqa.data.images import bulk, load_image
+from jiqa.data.images import load_image, memory_share
 from jiqa.data.policy import CropPolicy
 from jiqa.data.threads import map_ahead
 from jiqa.distortions import RECIPES
@@ -106,7 +106,7 @@ class Probe(Fitter, frozen=True, tag="probe.ridge"):
 
         def queued() -> Iterator[tuple[list[Damage], list[Pending]]]:
             rows = range(len(data.examples))
-            for views, cases in map_ahead(prepare, rows, lambda row: bulk(data.examples[row].image)):
+            for views, cases in map_ahead(prepare, rows, lambda row: memory_share(data.examples[row].image)):
                 plain = features(views)
                 mirrored = features([view[:, ::-1] for view in views]) if self.mirror_weight else finished(None)
                 distorted = features([crop for crop, _ in cases]) if cases else finished(())

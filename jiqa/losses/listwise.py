@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jiqa.losses.arguments import full_precision, require_one_shape
+from jiqa.losses.arguments import full_precision, require_one_shape, warn_of_lists_of_one
 
 _PICKS_UNROLLED = 16  # a list of up to this length needs no loop
 
@@ -37,7 +37,6 @@ def _episode(key: Array, scores: Array, quality: Array, gamma: Array) -> Array:
     return -jnp.sum(returns * log_chosen)
 
 
-@jax.jit
 def listwise_reinforce(
     key: Array, scores: ArrayLike, quality: ArrayLike, gamma: ArrayLike = 0.0
 ) -> Float[Array, "..."]:
@@ -58,6 +57,12 @@ def listwise_reinforce(
     >>> round(float(listwise_reinforce(jax.random.key(0), jnp.zeros(3), jnp.ones(3))), 3)  # log 3 + log 2 + log 1
     1.792
     """
+    warn_of_lists_of_one(scores)
+    return jnp.asarray(_episodes(key, scores, quality, gamma))
+
+
+@jax.jit
+def _episodes(key: Array, scores: ArrayLike, quality: ArrayLike, gamma: ArrayLike) -> Array:
     scores, quality = full_precision(scores), full_precision(quality)
     require_one_shape(scores=scores, quality=quality)
     lists, length = scores.shape[:-1], scores.shape[-1]

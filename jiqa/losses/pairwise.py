@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jiqa.losses.arguments import full_precision, require_one_shape
+from jiqa.errors import InputError
+from jiqa.losses.arguments import full_precision, require_one_shape, warn_of_lists_of_one
 
 
 def _block_hinge(scores: Array, quality: Array, where: Array, margin: Array) -> Array:
@@ -14,7 +15,6 @@ def _block_hinge(scores: Array, quality: Array, where: Array, margin: Array) -> 
     return jnp.sum(shortfall, where=better)
 
 
-@jax.jit
 def pairwise_hinge(
     scores: ArrayLike, quality: ArrayLike, margin: ArrayLike = 1.0, where: ArrayLike | None = None
 ) -> Float[Array, "..."]:
@@ -31,6 +31,12 @@ def pairwise_hinge(
     >>> pairwise_hinge(jnp.array([2.0, 1.5, 0.0]), jnp.array([3, 2, 1]))
     Array(0.5, dtype=float32)
     """
+    warn_of_lists_of_one(scores)
+    return jnp.asarray(_pairwise_hinge(scores, quality, margin, where))
+
+
+@jax.jit
+def _pairwise_hinge(scores: ArrayLike, quality: ArrayLike, margin: ArrayLike, where: ArrayLike | None) -> Array:
     scores, quality = full_precision(scores), jnp.asarray(quality)
     where = jnp.ones(scores.shape, bool) if where is None else jnp.asarray(where, bool)
     require_one_shape(scores=scores, quality=quality, where=where)
@@ -55,6 +61,6 @@ def rank_cross_entropy(rank_outputs: ArrayLike, quality: ArrayLike) -> Float[Arr
     """
     rank_outputs, quality = full_precision(rank_outputs), jnp.asarray(quality)
     if rank_outputs.shape != (*quality.shape[:-1], 2, 2) or quality.shape[-1:] != (2,):
-        raise ValueError(f"Outputs [..., 2, 2] need labels [..., 2]; got {rank_outputs.shape} and {quality.shape}.")
+        raise InputError(f"Outputs [..., 2, 2] need labels [..., 2]; got {rank_outputs.shape} and {quality.shape}.")
     log_r = jax.nn.log_softmax(rank_outputs[..., 0, :] - rank_outputs[..., 1, :])
     return -jnp.sum(log_r, axis=-1, where=quality > quality[..., ::-1])

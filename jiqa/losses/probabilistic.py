@@ -2,12 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jiqa.errors import InputError
 from jiqa.losses.arguments import full_precision, require_one_label_each
+from jiqa.ops.ranges import are_concrete
 
 
-@jax.jit
 def anchor_probabilities(labels: ArrayLike, anchors: ArrayLike, beta: ArrayLike = 64.0) -> Float[Array, "... anchors"]:
     """Each label's target: `[...], [m] -> [..., m]`. Labels and anchors lie in 0-1.
 
@@ -16,13 +18,14 @@ def anchor_probabilities(labels: ArrayLike, anchors: ArrayLike, beta: ArrayLike 
     >>> [round(float(q), 3) for q in anchor_probabilities(0.5, jnp.array([0.1, 0.3, 0.5, 0.7, 0.9]))]
     [0.0, 0.067, 0.866, 0.067, 0.0]
     """
+    if are_concrete(labels, anchors):
+        _check_labels(np.asarray(labels, float), np.asarray(anchors, float))
     labels, anchors = full_precision(labels), full_precision(anchors)
     if anchors.ndim != 1:
-        raise ValueError(f"anchors must be one list of scores; got shape {anchors.shape}.")
+        raise InputError(f"anchors must be one list of scores; got shape {anchors.shape}.")
     return jax.nn.softmax(-((labels[..., None] - jnp.expand_dims(anchors, range(labels.ndim))) ** 2) * beta)
 
 
-@jax.jit
 def anchor_cross_entropy(
     logits: ArrayLike, labels: ArrayLike, anchors: ArrayLike, beta: ArrayLike = 64.0
 ) -> Float[Array, "..."]:
@@ -34,5 +37,17 @@ def anchor_cross_entropy(
     require_one_label_each(logits, labels)
     targets = anchor_probabilities(labels, anchors, beta)
     if targets.shape != jnp.shape(logits):
-        raise ValueError(f"There are {targets.shape[-1]} anchors, and logits of shape {jnp.shape(logits)}.")
+        raise InputError(f"There are {targets.shape[-1]} anchors, and logits of shape {jnp.shape(logits)}.")
     return -jnp.sum(targets * jax.nn.log_softmax(full_precision(logits)), axis=-1)
+
+
+def _check_labels(labels: np.ndarray, anchors: np.ndarray) -> None:
+    """All labels far beyond the last anchor would get the same target. Anchors on another scale bring their own."""
+    if not labels.size or not anchors.size:
+        return
+    reach = max(np.ptp(anchors), 1)
+    if labels.min() < anchors.min() - reach or labels.max() > anchors.max() + reach:
+        raise InputError(
+            f"Labels run from {labels.min():g} to {labels.max():g}, far outside the anchors' {anchors.min():g} to "
+            f"{anchors.max():g}. Scale both to the range 0-1."
+        )

@@ -1,7 +1,8 @@
 """The classical metrics, as their authors' MATLAB code computes them.
 
-Images are `[..., height, width, 3]` or grey `[..., height, width, 1]` (or one `[height, width]`), uint8 or float in
-0-1; the distorted one comes first. Each function gives one value for each image, and works under `jit` and `vmap`.
+Images are `[..., height, width, 3]` or grey `[..., height, width, 1]` (or one `[height, width]`), uint8, uint16
+or float in 0-1; the distorted one comes first. For any other scale, such as 10-bit data, give the value of white as
+`data_range`. Each function gives one value for each image, and works under `jit` and `vmap`.
 """
 
 from jiqa.metrics.brisque import brisque_features

@@ -23,14 +23,16 @@ _Y, _I, _Q = (0.299, 0.587, 0.114), (0.596, -0.274, -0.322), (0.211, -0.523, 0.3
 _SCALES = _ORIENTATIONS = 4
 
 
-def fsim(image: ArrayLike, reference: ArrayLike, *, chromatic: bool = True) -> Array:
+def fsim(image: ArrayLike, reference: ArrayLike, *, chromatic: bool = True, data_range: float | None = None) -> Array:
     """The mean of `fsim_map` weighted by phase congruency, from 0 to 1: FSIMc, or without `chromatic` FSIM."""
-    return per_image(_fsim, [image, reference], "fsim", chromatic=chromatic)
+    return per_image(_fsim, [image, reference], "fsim", data_range, chromatic=chromatic)
 
 
-def fsim_map(image: ArrayLike, reference: ArrayLike, *, chromatic: bool = True) -> Array:
+def fsim_map(
+    image: ArrayLike, reference: ArrayLike, *, chromatic: bool = True, data_range: float | None = None
+) -> Array:
     """The local similarity, at the size to which the shorter side is reduced, near 256."""
-    return per_image(_map, [image, reference], "fsim", chromatic=chromatic)
+    return per_image(_map, [image, reference], "fsim", data_range, chromatic=chromatic)
 
 
 def _fsim(image: Array, reference: Array, chromatic: bool) -> Array:

@@ -8,19 +8,22 @@ from jiqa.ops.filters import box_reduce
 from jiqa.ops.guarded import root
 
 
-def gmsd(image: ArrayLike, reference: ArrayLike, *, round_grey: bool = True) -> Array:
+def gmsd(image: ArrayLike, reference: ArrayLike, *, round_grey: bool = True, data_range: float | None = None) -> Array:
     """The standard deviation of `gmsd_map`: 0 for equal images, and higher for worse. `round_grey` is as in `ssim`."""
-    return per_image(_gmsd, [image, reference], "gmsd", round_grey=round_grey)
+    return per_image(_gmsd, [image, reference], "gmsd", data_range, round_grey=round_grey)
 
 
-def gmsd_map(image: ArrayLike, reference: ArrayLike) -> Array:
+def gmsd_map(image: ArrayLike, reference: ArrayLike, *, data_range: float | None = None) -> Array:
     """The similarity of gradient magnitudes, at half the size: 1 where they agree."""
-    return per_image(_map, [image, reference], "gmsd", round_grey=True)
+    return per_image(_map, [image, reference], "gmsd", data_range, round_grey=True)
+
+
+def gradient_similarity(x: Array, y: Array) -> Array:
+    return similarity(gradient_magnitude(x, PREWITT), gradient_magnitude(y, PREWITT), 170)
 
 
 def _map(image: Array, reference: Array, round_grey: bool) -> Array:
-    g1, g2 = (gradient_magnitude(box_reduce(grey(x, round_grey), 2, "constant"), PREWITT) for x in (image, reference))
-    return similarity(g1, g2, 170)
+    return gradient_similarity(*(box_reduce(grey(x, round_grey), 2, "constant") for x in (image, reference)))
 
 
 def _gmsd(image: Array, reference: Array, round_grey: bool) -> Array:

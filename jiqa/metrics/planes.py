@@ -5,7 +5,7 @@ Bytes stay bytes until they are mixed or filtered, since a large image's planes 
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,27 +14,44 @@ from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
 from jiqa.errors import InputError
+from jiqa.ops.colour import as_checked_array
 from jiqa.ops.filters import as_floats, weighted_sum
+from jiqa.ops.platforms import staged
 
 SMALLEST_SIDES = {"psnr": 1, "ssim": 11, "ms_ssim": 176, "gmsd": 4, "fsim": 8, "vsi": 8, "niqe": 96, "brisque": 16}
+TAKE_ANY_BANDS = {"psnr", "ssim"}
 _PIXELS_AT_ONCE = 2**23
 _GREY = (0.298936021293775, 0.587043074451121, 0.114020904255103)
 # Multiples of 2**-14, whose products with 8-bit values, and the sum of those, are exact in float32.
 _COARSE_GREY = tuple(round(weight * 2**14) / 2**14 for weight in _GREY)
 
 
-def per_image(function: Callable[..., Any], images: Sequence[ArrayLike], metric: str, **options: Any) -> Any:
+def per_image(
+    function: Callable[..., Any],
+    images: Sequence[ArrayLike],
+    metric: str,
+    data_range: float | None = None,
+    **options: Any,
+) -> Any:
     """`function(*planes, **options)` for each image, or pair of images. One reference may serve a whole batch."""
-    arrays = [jnp.asarray(image) for image in images]
+    arrays = [as_checked_array(image, data_range) for image in images]
     arrays = [array[..., None] if array.ndim == 2 else array for array in arrays]
     shapes = " and ".join(str(array.shape) for array in arrays)
-    if any(array.ndim < 3 or array.shape[-1] not in {1, 3} for array in arrays):
+    if not all(_has_channels_last(array.shape, metric) for array in arrays):
         raise InputError(f"Images are [..., height, width, 3], or [..., height, width, 1] if grey; got {shapes}.")
     if arrays[-1].shape not in {arrays[0].shape, arrays[0].shape[-3:]}:
         raise InputError(f"The reference must have the shape of the images, or of one of them; got {shapes}.")
     if min(arrays[0].shape[-3:-1]) < (side := SMALLEST_SIDES[metric]):
         raise InputError(f"{metric} needs a height and width of at least {side}; got {shapes}.")
-    return _jitted(function, tuple(options.items()), arrays[0].shape[-3:], _needs_serial_ffts(metric, arrays))(*arrays)
+    program = _Program(function, tuple(options.items()), data_range and float(data_range))
+    return _jitted(program, arrays[0].shape[-3:], _needs_serial_ffts(metric, arrays))(*arrays)
+
+
+def _has_channels_last(shape: tuple[int, ...], metric: str) -> bool:
+    """More bands than rows or columns are likelier to be the width, of a batch without an axis for channels."""
+    if len(shape) < 3:
+        return False
+    return shape[-1] in {1, 3} or (metric in TAKE_ANY_BANDS and 0 < shape[-1] < min(shape[-3:-1]))
 
 
 def _needs_serial_ffts(metric: str, arrays: Sequence[Array]) -> bool:
@@ -48,30 +65,41 @@ def _needs_serial_ffts(metric: str, arrays: Sequence[Array]) -> bool:
     return not any(isinstance(array, jax.core.Tracer) for array in (*arrays, fresh))
 
 
-@lru_cache(64)
-def _jitted(
-    function: Callable[..., Any], options: tuple[tuple[str, Any], ...], size: tuple[int, ...], serial_ffts: bool
-) -> Any:
+class _Program(NamedTuple):
+    function: Callable[..., Any]
+    options: tuple[tuple[str, Any], ...]
+    data_range: float | None
+
+
+@lru_cache(32)
+def _jitted(program: _Program, size: tuple[int, ...], serial_ffts: bool) -> Any:
     """One for each size, so that the code compiled for sizes long past is let go."""
     compiler_options = {"xla_cpu_multi_thread_eigen": False} if serial_ffts else None
-    return jax.jit(partial(_mapped, function, options), compiler_options=compiler_options)
+    return jax.jit(partial(_mapped, program), compiler_options=compiler_options)
 
 
-def _mapped(function: Callable[..., Any], options: tuple[tuple[str, Any], ...], *images: Array) -> Any:
+def _mapped(program: _Program, *images: Array) -> Any:
+    is_deep = program.data_range or any(image.dtype == jnp.uint16 for image in images)
+
     def one(*images: Array) -> Any:
-        return function(*map(_planes, images), **dict(options))
+        planes = [planes_of(image, program.data_range) for image in images]
+        options = dict(program.options)
+        if is_deep and options.get("round_grey"):  # only 8-bit values, in whatever container, have their grey rounded
+            options["round_grey"] = jnp.array([(each == jnp.round(each)).all() for each in planes]).all()
+        return program.function(*planes, **options)
 
     for _ in images[0].shape[:-3]:
         one = jax.vmap(one, in_axes=[0 if image.ndim > 3 else None for image in images])
-    with jax.default_matmul_precision("highest"):
+    # Each function of jax.numpy is a jit of its own, which would keep its trace for every size for ever.
+    with jax.default_matmul_precision("highest"), jax.disable_jit():
         return one(*images)
 
 
-def _planes(image: Array) -> Array:
+def planes_of(image: Array, data_range: float | None = None) -> Array:
     image = jnp.moveaxis(image, -1, 0)
-    if image.dtype == jnp.uint8:
+    if image.dtype == jnp.uint8 and not data_range:
         return image
-    values = ops.to_unit_range(image) * 255
+    values = ops.to_unit_range(image, data_range) * 255
     whole = jnp.round(values)  # k / 255 * 255 is not quite k, and floats must give what uint8 gives
     return _with_value(values, jnp.where(jnp.abs(values - whole) < 1e-4, whole, values))
 
@@ -95,7 +123,8 @@ def in_parts(function: Callable[[Any], Any], items: Any, pixels_each: int) -> An
     def one(item: Array) -> Any:
         return jax.tree.map(lambda rows: rows[0], function(item[None]))
 
-    return jax.lax.map(one, items, batch_size=count if (count := _PIXELS_AT_ONCE // pixels_each) > 1 else None)
+    count = _PIXELS_AT_ONCE // pixels_each
+    return staged(partial(jax.lax.map, xs=items, batch_size=count if count > 1 else None), one)
 
 
 def mean_in_strips(local: Callable[..., Array], planes: Sequence[Array], window: int) -> Array:
@@ -107,7 +136,7 @@ def mean_in_strips(local: Callable[..., Array], planes: Sequence[Array], window:
     def row_means(top: Array) -> Array:
         return local(*(jax.lax.dynamic_slice_in_dim(plane, top, height + window - 1) for plane in planes)).mean(axis=1)
 
-    means = jax.lax.map(row_means, jnp.minimum(jnp.arange(0, rows, height), rows - height))
+    means = staged(partial(jax.lax.map, xs=jnp.minimum(jnp.arange(0, rows, height), rows - height)), row_means)
     return jnp.concatenate([means[:-1].ravel(), means[-1, -rows % height :]]).mean()  # the last strip overlaps
 
 
@@ -116,10 +145,12 @@ def mix(planes: Array, weights: Sequence[float]) -> Array:
     return weighted_sum(weights, list(jnp.broadcast_to(as_floats(planes), (3, *planes.shape[1:]))))
 
 
-def grey(planes: Array, rounded: bool = True) -> Array:
+def grey(planes: Array, rounded: bool | Array = True) -> Array:
     """MATLAB's rgb2gray, which rounds 8-bit input to whole values. The gradient passes through the rounding."""
     if len(planes) == 1:
         return as_floats(planes[0])
+    if isinstance(rounded, jax.Array):
+        return jnp.where(rounded, grey(planes, True), grey(planes, False))
     if not rounded:
         return mix(planes, _GREY)
     coarse = mix(planes, _COARSE_GREY)

@@ -7,18 +7,18 @@ from jiqa.metrics.planes import per_image
 from jiqa.ops.filters import as_floats
 
 
-def psnr(image: ArrayLike, reference: ArrayLike) -> Array:
+def psnr(image: ArrayLike, reference: ArrayLike, *, data_range: float | None = None) -> Array:
     """10 log10(255² / MSE) in decibels, over all channels. Equal images give infinity, with a gradient of zero.
 
     >>> round(float(psnr(jnp.full((8, 8, 3), 0.5), jnp.full((8, 8, 3), 0.6))), 3)
     20.0
     """
-    return per_image(_psnr, [image, reference], "psnr")
+    return per_image(_psnr, [image, reference], "psnr", data_range)
 
 
-def psnr_map(image: ArrayLike, reference: ArrayLike) -> Array:
+def psnr_map(image: ArrayLike, reference: ArrayLike, *, data_range: float | None = None) -> Array:
     """Each pixel's own PSNR, `[..., height, width]`, up to 60 dB."""
-    return per_image(_map, [image, reference], "psnr")
+    return per_image(_map, [image, reference], "psnr", data_range)
 
 
 def _psnr(image: Array, reference: Array) -> Array:

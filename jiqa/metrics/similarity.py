@@ -15,7 +15,7 @@ def similarity(a: Array, b: Array, c: float) -> Array:
     return 1 - (a - b) ** 2 / (a**2 + b**2 + c)
 
 
-def scale_factor(planes: Array) -> int:
+def scale_factor(planes: Array | np.ndarray) -> int:
     """The reduction that brings the shorter side near 256. Halves round up, as in MATLAB."""
     return max(1, (min(planes.shape[-2:]) + 128) // 256)
 

@@ -24,14 +24,14 @@ _WHITE = (0.9642, 1.0, 0.8251)  # D50 beside a D65 matrix, as the authors have i
 _SALIENCY_SIDE = 256
 
 
-def vsi(image: ArrayLike, reference: ArrayLike) -> Array:
+def vsi(image: ArrayLike, reference: ArrayLike, *, data_range: float | None = None) -> Array:
     """The mean of `vsi_map` weighted by saliency, from 0 to 1."""
-    return per_image(_vsi, [image, reference], "vsi")
+    return per_image(_vsi, [image, reference], "vsi", data_range)
 
 
-def vsi_map(image: ArrayLike, reference: ArrayLike) -> Array:
+def vsi_map(image: ArrayLike, reference: ArrayLike, *, data_range: float | None = None) -> Array:
     """The local similarity, at the size to which the shorter side is reduced, near 256."""
-    return per_image(_map, [image, reference], "vsi")
+    return per_image(_map, [image, reference], "vsi", data_range)
 
 
 def _vsi(image: Array, reference: Array) -> Array:

@@ -13,7 +13,7 @@ from jiqa.models.network import IMAGENET_MEAN, IMAGENET_STD, Network
 from jiqa.models.plain import SCNN, VGG16, AlexNet, Shallow
 from jiqa.models.resnet import ResNet18, ResNet50
 from jiqa.models.two_scale import TwoScale
-from jiqa.records import Count, Positive, Record
+from jiqa.records import Positive, Record, Side
 from jiqa.registry import Registry
 
 NetworkOptions: TypeAlias = dict[str, bool | int | float | str]
@@ -46,7 +46,7 @@ class Architecture(Record, frozen=True):
 
     name: str
     weights: str
-    crop: Count
+    crop: Side
     batch_norm: Literal["frozen", "batch"] = "frozen"
     preprocessing: Preprocessing = Preprocessing()
     rescale: bool = False  # the pretrained kernels, to the size that new ones have

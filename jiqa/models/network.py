@@ -9,6 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
+from jiqa.errors import InputError
 from jiqa.models.layers import Dense, Dropout, Training
 
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
@@ -75,12 +76,12 @@ class Network(nn.Module):
         """With `train`, dropout needs the "dropout" stream, and batch norm a mutable "batch_stats"."""
         name, shape = type(self).__name__, jnp.shape(images)
         if len(shape) < 3 or shape[-1] != 3 or min(shape[-3:-1]) < self.smallest_side:
-            raise ValueError(
+            raise InputError(
                 f"{name} takes [..., height, width, 3] with sides of at least {self.smallest_side}; got {shape}."
             )
         if (None if reference is None else jnp.shape(reference)) != (shape if self.needs_reference else None):
             wanted = f"a reference of shape {shape}" if self.needs_reference else "no reference"
-            raise ValueError(f"This {name} takes {wanted}.")
+            raise InputError(f"This {name} takes {wanted}.")
         training = train if isinstance(train, Training) else Training() if train else None
         if reference is None:
             features = self.features(self._normalised(images), training)

@@ -1,5 +1,6 @@
 """Import of torchvision-layout safetensors, from a file or from the Hugging Face hub."""
 
+import errno
 import logging
 import re
 from collections.abc import Mapping
@@ -99,11 +100,27 @@ def locate(weights: str) -> Path:
     try:
         file = Path(hf_hub_download(repository, "model.safetensors", revision=pinned))
     except Exception as error:  # the hub's client raises its own errors and those of its HTTP library
-        cause = str(error).strip().partition("\n")[0]
         raise InputError(
-            f"Could not get {weights} from the Hugging Face hub ({cause}). "
-            "Check the name and the network, or give the path of a .safetensors file instead."
+            f"Could not get {weights} from the Hugging Face hub. {why_no_download(error)} Or give the path of a "
+            ".safetensors file instead."
         ) from error
     if not pinned:
         log.info("%s is now at revision %s. Write %s@REVISION to keep to it.", weights, file.parent.name, weights)
     return file
+
+
+def why_no_download(error: BaseException | None) -> str:
+    """The cause and the fix. The hub's client reports most causes as a file that is not in its cache."""
+    first_line = str(error).strip().partition("\n")[0]
+    while error:
+        status = getattr(getattr(error, "response", None), "status_code", None)
+        if status == 429:
+            return "The hub is limiting requests (429). Wait a few minutes, or log in with `hf auth login`."
+        if status in {401, 403, 404}:
+            return f"The hub does not have it, or does not allow it ({status}). Check the name and your login."
+        if status:
+            return f"The hub answered with error {status}. Try again later."
+        if getattr(error, "errno", None) in {errno.ENOSPC, errno.EDQUOT, errno.EACCES, errno.EROFS}:
+            return f"Its cache cannot be written ({error}). Free some space, or set HF_HOME to another folder."
+        error = error.__cause__ or error.__context__
+    return f"It cannot be reached ({first_line[:200]}). Connect to the network."

@@ -1,14 +1,46 @@
 """Pixel ranges."""
 
+import math
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jiqa.errors import InputError
+from jiqa.ops.ranges import check_range
 
-def to_unit_range(images: ArrayLike) -> Float[Array, "..."]:
-    """uint8 in 0-255, or float in 0-1, as float in 0-1 of at least single precision."""
+
+def to_unit_range(images: ArrayLike, data_range: float | None = None) -> Float[Array, "..."]:
+    """uint8, uint16, float in 0-1, or anything with its `data_range`, as float in 0-1 of at least single precision."""
     images = jnp.asarray(images)
     if images.dtype == jnp.uint8:
-        return images.astype(jnp.float32) / 255
-    if not jnp.issubdtype(images.dtype, jnp.floating):
-        raise TypeError(f"Images must be uint8 in 0-255 or float in 0-1, not {images.dtype}.")
-    return images.astype(jnp.promote_types(images.dtype, jnp.float32))
+        return images.astype(jnp.float32) / min(data_range or 255, 255)
+    if jnp.issubdtype(images.dtype, jnp.floating):
+        floats = images.astype(jnp.promote_types(images.dtype, jnp.float32))
+        return floats / data_range if data_range else floats
+    if images.dtype == jnp.uint16 or (data_range and jnp.issubdtype(images.dtype, jnp.integer)):
+        return images.astype(jnp.float32) / (data_range or 65535)
+    raise InputError(f"An image array is uint8, uint16 or float in 0-1; got {images.dtype}. Convert it to one.")
+
+
+def checked_images(images: Any, data_range: float | None = None) -> Array:
+    """A caller's images, as uint8 or float in 0-1."""
+    array = jnp.asarray(as_checked_array(images, data_range))
+    return array if array.dtype == jnp.uint8 and not data_range else to_unit_range(array, data_range)
+
+
+def as_checked_array(images: Any, data_range: float | None) -> Any:
+    """One on the host stays there. `jnp.asarray` would compile a copy for its shape, and keep that for ever."""
+    if data_range is not None and not (isinstance(data_range, int | float | np.number) and 0 < data_range < math.inf):
+        raise InputError(f"data_range is the value of white, a number above 0; got {data_range!r}.")
+    try:
+        array = images if isinstance(images, np.ndarray | jax.Array) else jnp.asarray(images)
+        jax.dtypes.result_type(array)  # refuses strings and objects
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"This takes an array of images; got {type(images).__name__}. A scorer takes files."
+        ) from error
+    check_range(array, data_range)
+    return array

@@ -10,6 +10,7 @@ from jax import lax
 from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array, Float
 
+from jiqa.errors import InputError
 from jiqa.ops import winograd
 from jiqa.ops.platforms import by_platform, unfused
 from jiqa.ops.products import product, sum_of_outer_products
@@ -27,7 +28,7 @@ def conv(
 ) -> Float[Array, "n new_height new_width outputs"]:
     """Cross-correlate `x` with a square kernel, after `padding` zeros on every side."""
     if min(x.shape[1:3]) + 2 * padding < len(kernel):
-        raise ValueError(f"A {len(kernel)}x{len(kernel)} kernel does not fit an input of shape {x.shape}.")
+        raise InputError(f"A {len(kernel)}x{len(kernel)} kernel does not fit an input of shape {x.shape}.")
     native = partial(
         lax.conv_general_dilated,
         window_strides=(stride, stride),

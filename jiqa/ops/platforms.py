@@ -27,6 +27,18 @@ def by_platform(
     return lax.platform_dependent(*arrays, default=plain, **own)
 
 
+def staged(transform: Callable[[Callable[..., Any]], Result], body: Callable[..., Any]) -> Result:
+    """`transform(body)`, for a `jit` or a loop that must stay one even if it is traced under `jax.disable_jit`."""
+    is_disabled = jax.config.jax_disable_jit
+
+    def as_outside(*arguments: Any) -> Any:
+        with jax.disable_jit(is_disabled):
+            return body(*arguments)
+
+    with jax.disable_jit(False):
+        return transform(as_outside)
+
+
 def unfused(function: Callable[..., Result], *arrays: Array) -> Result:
     """`function(*arrays)` as a call of its own, with its inputs and outputs written out in their own shapes.
 
@@ -34,7 +46,7 @@ def unfused(function: Callable[..., Result], *arrays: Array) -> Result:
     `lax.optimization_barrier` does not help: this backend drops it before it fuses.
     """
     with set_xla_metadata(inlineable="false"):
-        return jax.jit(function)(*arrays)
+        return staged(lambda body: jax.jit(body)(*arrays), function)
 
 
 def unfused_on_cpu(function: Callable[..., Result], *arrays: Array) -> Result:

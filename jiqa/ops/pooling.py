@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jiqa.errors import InputError
 from jiqa.ops.platforms import by_platform, plain_forms, unfused
 
 _MOST_PLACES = 127  # in a window, to be counted in an int8
@@ -38,7 +39,7 @@ def max_pool(
     overhangs = [-(size + 2 * padding - side) % stride if round_up else 0 for size in x.shape[1:3]]
     widths = ((0, 0), *((padding, padding + overhang) for overhang in overhangs), (0, 0))
     if min(size + sum(width) for size, width in zip(x.shape[1:3], widths[1:3], strict=True)) < side:
-        raise ValueError(f"A {side}x{side} window does not fit an input of shape {x.shape}.")
+        raise InputError(f"A {side}x{side} window does not fit an input of shape {x.shape}.")
 
     if plain_forms.value:  # ONNX Runtime takes no window over four axes
         planes = lax.collapse(x.transpose(0, 3, 1, 2), 0, 2)

@@ -81,6 +81,12 @@ def call_program(forward: Forward, network: Network, mesh: Mesh) -> Any:
     return jax.jit(jax.shard_map(on_chunks, mesh=mesh, in_specs=specs, out_specs=divided, check_vma=False))
 
 
+@functools.lru_cache(32)
+def _sized(program: Any, shape: tuple[int, ...]) -> Any:
+    """A copy for each size, so that the code compiled for sizes long past is let go."""
+    return jax.jit(lambda *arguments: program(*arguments))
+
+
 class BatchedNetwork:
     """With `any_size`, its crops are whole images. Those seldom share a shape, so each gets a call of its own."""
 
@@ -117,7 +123,8 @@ class BatchedNetwork:
 
     def run(self, chunks: list[Any], capacity: int) -> Array:
         unused = chunks[:1] * (capacity - len(chunks))
-        outputs: Array = self._program(self._variables, chunks + unused, np.int32(len(chunks)))
+        program = _sized(self._program, chunks[0][0].shape) if self._any_size else self._program
+        outputs: Array = program(self._variables, chunks + unused, np.int32(len(chunks)))
         return outputs
 
 

@@ -1,26 +1,48 @@
-"""What callers hand to a scorer, as checked arrays."""
+"""What callers hand to a scorer, as decoded images."""
 
+import io
 import os
-from collections.abc import Callable, Iterable, Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
 
-from jiqa.data.images import bulk, from_pillow, load_image
+from jiqa.data.decoding.pillow import from_callers_image
+from jiqa.data.folders import find_images
+from jiqa.data.images import memory_share, naming_faults, read_raster
+from jiqa.data.raster import Raster, raster_of
 from jiqa.data.threads import Result, map_ahead
 from jiqa.errors import InputError
 
-_OVERSHOOT = 0.2  # filters and generators leave floats a little outside 0-1
+_IMAGE = "The image"
+_REFERENCE = "The reference"
+_WHITES = {"uint8": 255, "uint16": 65535}
+# Neither a Pillow image nor an open file may be read by two threads at once. Each object has one of these, by its id.
+_LOCKS = [threading.Lock() for _ in range(61)]
 
 
 class Pair(NamedTuple):
     """An image and any reference, each decoded or else with the cause."""
 
     name: str
-    pixels: np.ndarray | InputError
-    reference: np.ndarray | InputError | None
+    image: Raster | InputError
+    reference: Raster | InputError | None
+
+
+@dataclass(frozen=True)
+class _Encoded:
+    content: bytes
+    name: str
+
+    def read_bytes(self) -> bytes:
+        return self.content
+
+    def __str__(self) -> str:
+        return self.name
 
 
 def map_pairs(
@@ -28,73 +50,133 @@ def map_pairs(
 ) -> Iterator[Result]:
     """`function` of each (image, reference), decoded and worked out ahead on other threads."""
 
-    def bulk_of_both(two: tuple[Any, Any]) -> float:
-        return bulk(two[0]) * (1 + (two[1] is not None))
+    def share_of_both(two: tuple[Any, Any]) -> float:
+        return memory_share(two[0]) * (1 + (two[1] is not None))
 
-    return map_ahead(lambda two: function(read_pair(*two)), images, bulk_of_both, threads_per_core)
+    return map_ahead(lambda two: function(read_pair(*two)), images, share_of_both, threads_per_core)
 
 
 def read_pair(image: Any, reference: Any) -> Pair:
     """`reference` may be the error that the search for it gave."""
-    name = str(image) if is_file(image) else "The image"
-    pixels, original = _pixels_or_cause(image), None if reference is None else _pixels_or_cause(reference)
-    if isinstance(pixels, np.ndarray) and isinstance(original, np.ndarray) and pixels.shape != original.shape:
-        named = f" {reference}" if is_file(reference) else ""
+    own = raster_or_cause(image, _IMAGE)
+    name = own.name if isinstance(own, Raster) else str(image) if _is_file(image) else _IMAGE
+    original = None if reference is None else raster_or_cause(reference, _REFERENCE)
+    if isinstance(own, Raster) and isinstance(original, Raster) and _form(own) != _form(original):
+        named = "" if original.name == _REFERENCE else f" {original.name}"
         original = InputError(
-            f"{name} is {pixels.shape[1]}x{pixels.shape[0]}, but its reference{named} is "
-            f"{original.shape[1]}x{original.shape[0]}. Give a reference of the same size."
+            f"{name} is {_form(own)}, but its reference{named} is {_form(original)}. Give a reference of the same size."
         )
-    return Pair(name, pixels, original)
+    return Pair(name, own, original)
 
 
-def _pixels_or_cause(image: Any) -> np.ndarray | InputError:
+def _form(raster: Raster) -> str:
+    height, width = raster.size
+    return f"{width}x{height}" + (f" in {raster.bands} bands" if raster.bands != 3 else "")
+
+
+def unbatch(images: Any) -> tuple[Iterable[Any], tuple[int, ...]]:
+    """The single images in `images`, and the shape that their scores take: () for one, and (-1,) for a series."""
+    if is_folder(images):
+        if not (files := list(find_images(Path(images)))):
+            raise InputError(f"{images} holds no image files. Check the path.")
+        return files, (-1,)
+    if _is_file(images) or _is_stream(images) or isinstance(images, Image.Image | bytes | bytearray | memoryview):
+        return [images], ()
+    if hasattr(images, "__array__"):
+        batch = _as_array(images, _IMAGE)
+        if batch.dtype.kind in "OU":  # a column of names
+            return batch.ravel().tolist(), batch.shape
+        if batch.ndim <= 3:
+            return [batch], ()
+        return (batch[index] for index in np.ndindex(batch.shape[:-3])), batch.shape[:-3]
+    if isinstance(images, list | tuple):
+        return images, (-1,)
+    if isinstance(images, Iterable) and not isinstance(images, Mapping):
+        return map(_taken_now, images), (-1,)
+    return [images], ()
+
+
+def is_folder(images: Any) -> bool:
+    return isinstance(images, str | os.PathLike) and os.path.isdir(images)
+
+
+def _is_file(image: Any) -> bool:
+    return isinstance(image, str | os.PathLike) or hasattr(image, "read_bytes")
+
+
+def _is_stream(image: Any) -> bool:
+    return hasattr(image, "read")
+
+
+def _taken_now(image: Any) -> Any:
+    """A generator may close a file, or fill an array anew, as soon as it is asked for the next."""
+    if _is_stream(image):
+        return _read_stream(image, _IMAGE)
+    if isinstance(image, Image.Image):
+        return _raster(image, _IMAGE)
+    return image.copy() if isinstance(image, np.ndarray) else image
+
+
+def raster_or_cause(image: Any, role: str = _REFERENCE) -> Raster | InputError:
     try:
-        return image if isinstance(image, InputError) else to_pixels(image)
+        return image if isinstance(image, InputError | Raster) else _raster(image, role)
     except InputError as error:
         return error
 
 
-def is_file(image: Any) -> bool:
-    return isinstance(image, str | os.PathLike) or hasattr(image, "read_bytes")
-
-
-def unbatch(images: Any) -> tuple[list[Any], tuple[int, ...]]:
-    """The single images in `images`, and the shape that their scores take: () for one."""
-    if isinstance(images, list | tuple):
-        return list(images), (len(images),)
-    if is_file(images) or isinstance(images, Image.Image) or np.ndim(images) <= 3:
-        return [images], ()
-    batch = np.asarray(images)
-    return list(batch.reshape(-1, *batch.shape[-3:])), batch.shape[:-3]
-
-
-def to_pixels(image: Any) -> np.ndarray:
-    """`[height, width, 3]`, uint8 or float32 in 0-1."""
-    if is_file(image):
-        return load_image(Path(image) if isinstance(image, str | os.PathLike) else image)
+def _raster(image: Any, role: str) -> Raster:
+    if isinstance(image, str | os.PathLike):
+        return read_raster(Path(image))
+    if _is_file(image):
+        return read_raster(image)
+    if isinstance(image, bytes | bytearray | memoryview):
+        return read_raster(_Encoded(bytes(image), role))
+    if _is_stream(image):
+        return read_raster(_read_stream(image, role))
     if isinstance(image, Image.Image):
-        return from_pillow(image)
-    pixels = np.asarray(image)
-    pixels = pixels[..., None] if pixels.ndim == 2 else pixels
-    if pixels.ndim != 3 or pixels.shape[-1] not in {1, 3, 4} or not pixels.size:
+        name = str(getattr(image, "filename", "") or role)
+        with _lock_of(image), naming_faults(name):
+            return replace(from_callers_image(image), name=name)
+    if not hasattr(image, "__array__"):
+        raise InputError(
+            f"{role} is a {type(image).__name__}. Give a path, bytes, an open file, a PIL image or an array."
+        )
+    return _from_array(_as_array(image, role), role)
+
+
+def _lock_of(value: object) -> threading.Lock:
+    return _LOCKS[id(value) % len(_LOCKS)]
+
+
+def _read_stream(stream: Any, role: str) -> _Encoded:
+    """From its start, as Pillow does, since one that was just written stands at its end."""
+    name = stream.name if isinstance(getattr(stream, "name", None), str) else role
+    if isinstance(stream, io.TextIOBase) or getattr(stream, "closed", False):
+        raise InputError(f"{name}: the file is closed, or open as text. Open it with 'rb'.")
+    with _lock_of(stream), naming_faults(name):
+        if hasattr(stream, "seekable") and stream.seekable():
+            stream.seek(0)
+        return _Encoded(bytes(stream.read()), name)
+
+
+def _as_array(image: Any, role: str) -> np.ndarray:
+    try:
+        return np.asarray(image)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"{role} cannot be read as an array ({str(error).splitlines()[0]}). Move it to the host; or under jit or "
+            "grad, use scorer.loss."
+        ) from error
+
+
+def _from_array(pixels: np.ndarray, role: str) -> Raster:
+    bands = pixels.shape[-1] if pixels.ndim == 3 else 1
+    has_channels_last = bands in {1, 3, 4} or bands < min(pixels.shape[:2])
+    if pixels.ndim not in {2, 3} or not pixels.size or not has_channels_last:
         raise InputError(f"An image array is [height, width, 3]; got {pixels.shape}. Put the channels last.")
-    if pixels.dtype != np.uint8:
-        pixels = _checked_floats(pixels)
-    if pixels.shape[-1] == 4:
-        if pixels.dtype == np.uint8:
-            return from_pillow(Image.fromarray(pixels))
-        return pixels[..., :3] * pixels[..., 3:] + (1 - pixels[..., 3:])
-    return np.broadcast_to(pixels, (*pixels.shape[:2], 3))
-
-
-def _checked_floats(pixels: np.ndarray) -> np.ndarray:
-    if "float" not in pixels.dtype.name:  # by name, so that bfloat16 counts
-        raise InputError(f"An image array is uint8 in 0-255 or float in 0-1; got {pixels.dtype}. Convert it to one.")
-    pixels = pixels.astype(np.float32)
-    low, high = pixels.min(), pixels.max()
-    if not np.isfinite([low, high]).all():
-        raise InputError("The image holds NaN or infinity. Float images lie in 0-1.")
-    if low < -_OVERSHOOT or high > 1 + _OVERSHOOT:
-        fix = "Divide by 255" if high > 5 else "Undo its normalisation (from -1 to 1, use (x + 1) / 2) or clip it"
-        raise InputError(f"Float images lie in 0-1, but this one runs from {low:.3g} to {high:.3g}. {fix}.")
-    return pixels
+    if "float" in pixels.dtype.name:  # by name, so that bfloat16 counts
+        raster = raster_of(pixels.astype(np.float32, copy=False), 1, last_is_alpha=bands == 4)
+        return replace(raster, name=role, for_networks=raster.floats)
+    if pixels.dtype.kind not in "iu":
+        raise InputError(f"An image array is uint8, uint16 or float in 0-1; got {pixels.dtype}. Convert it to one.")
+    return replace(raster_of(pixels, _WHITES.get(pixels.dtype.name), last_is_alpha=bands == 4), name=role)

@@ -12,11 +12,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
-from jiqa.data.policy import cut, mirrored
+from jiqa.data.policy import cut_mirrored, mirrored
 from jiqa.errors import InputError
 from jiqa.scoring.batching import BatchedNetwork, CropList, outputs_of
 from jiqa.scoring.model import Model
 from jiqa.scoring.pending import Pending
+from jiqa.scoring.reading import Checked
 from jiqa.scoring.scorer import QualityMap, Scorer
 
 _MAP_PIXELS = 256 * 224**2  # that a map looks at; in a larger image its windows thin out
@@ -54,9 +55,13 @@ class LearnedScorer(Scorer):
     def _batched(self) -> BatchedNetwork:
         return self.model.batched(self._dtype)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what belongs to this process's devices."""
+        return {name: value for name, value in vars(self).items() if name != "_batched"}
+
     def loss(self, images: ArrayLike, reference: ArrayLike | None = None) -> Array:
         """1 - score / 100, from the same crops as the score; or the distance itself."""
-        pictures = [jnp.asarray(images)]
+        pictures = [ops.checked_images(images, self._reading.data_range)]
         shape = pictures[0].shape
         side = self.smallest_side
         if len(shape) < 3 or shape[-1] != 3 or min(shape[-3:-1]) < side:
@@ -64,7 +69,7 @@ class LearnedScorer(Scorer):
         if self.needs_reference:
             if reference is None or jnp.shape(reference) not in {shape, shape[-3:]}:
                 raise InputError(f"{self.name} needs a reference of shape {shape}: call loss(images, reference).")
-            pictures.append(jnp.broadcast_to(reference, shape))
+            pictures.append(jnp.broadcast_to(ops.checked_images(reference, self._reading.data_range), shape))
         outputs = outputs_of(self.model.network(), self.model.variables, *map(self._traced_views, pictures))
         crops = self._predictions(outputs)
         mean = jnp.average(crops.score, axis=-1, weights=crops.weight)
@@ -82,20 +87,20 @@ class LearnedScorer(Scorer):
 
         if policy.placement == "whole":
             return whole(policy.size)
-        images = mirrored(images, side)
         windows = self._windows(images)[: -1 if policy.overview else None]
-        rows = windows[:, 0, None] + np.arange(side)
-        columns = windows[:, 1, None] + np.arange(side)
+        height, width = (min(size, side) for size in images.shape[-3:-1])
+        rows = windows[:, 0, None] + np.arange(height)
+        columns = windows[:, 1, None] + np.arange(width)
         crops = images[..., rows[:, :, None], columns[:, None, :], :]
-        if not policy.overview:
-            return crops
-        return jnp.concatenate([ops.to_unit_range(crops), whole((side, side))], axis=-4)
+        if policy.overview:
+            crops = jnp.concatenate([ops.to_unit_range(crops), whole((height, width))], axis=-4)
+        return jnp.asarray(mirrored(crops, side))
 
-    def _prepare(self, pixels: np.ndarray, reference: np.ndarray | None) -> list[CropList]:
+    def _prepare(self, pair: Checked) -> list[CropList]:
         """The crops: as a copy that lets a large image go, unless they overlap and so are the larger."""
-        pictures = [picture for picture in (pixels, reference) if picture is not None]
+        pictures = pair.as_learned()
         views = [self.model.policy.views(picture, self.model.crop) for picture in pictures]
-        return [np.stack(crops) if len(crops) * crops[0].size <= pixels.size else crops for crops in views]
+        return [np.stack(crops) if len(crops) * crops[0].size <= pictures[0].size else crops for crops in views]
 
     def _queue(self) -> Callable[[Any], Pending]:
         outputs = self._known_outputs or self._batched.queue().add
@@ -105,27 +110,26 @@ class LearnedScorer(Scorer):
         crops = self._predictions(outputs)
         return float(self.model.reported(np.average(np.float64(crops.score), weights=np.float64(crops.weight))))
 
-    def _details(self, pixels: np.ndarray, reference: np.ndarray | None) -> dict[str, Any]:
-        outputs = self._batched(*self._prepare(pixels, reference))
+    def _details(self, pair: Checked) -> dict[str, Any]:
+        outputs = self._batched(*self._prepare(pair))
         crops = self._predictions(outputs)
         return {
             "score": self._score(outputs),
-            "windows": self._windows(pixels),
+            "windows": self._windows(pair.image.samples),
             "quality": self.model.reported(np.float64(crops.score)),
             "weight": np.asarray(crops.weight) / np.sum(np.float64(crops.weight)),
             **(self.model.readout.details(outputs, self.model.scale) if self.model.scale else {}),
         }
 
-    def _map(self, pixels: np.ndarray, reference: np.ndarray | None) -> QualityMap:
+    def _map(self, pair: Checked) -> QualityMap:
         """Each cell is the mean of the overlapping windows that cover it."""
         side = self.model.crop
-        pictures = [mirrored(picture, side) for picture in (pixels, reference) if picture is not None]
-        height, width, _ = pictures[0].shape
+        height, width = (max(size, side) for size in pair.image.size)
         stride = max(side / 4, min(side, 16), side * math.sqrt(height * width / _MAP_PIXELS))
         tops, down = _covering(height, side, stride)
         lefts, across = _covering(width, side, stride)
         windows = [[top, left, side, side] for top in tops for left in lefts]
-        outputs = self._batched(*(cut(picture, windows) for picture in pictures))
+        outputs = self._batched(*(cut_mirrored(picture, windows, side) for picture in pair.as_learned()))
 
         def in_cells(values: Any) -> np.ndarray:
             return np.asarray(down @ np.asarray(values).reshape(len(tops), -1) @ across.T)

@@ -1,11 +1,14 @@
-"""From a model's name to its scorer."""
+"""From a model's name, with any options, to its scorer."""
 
 import os
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax.numpy as jnp
+import msgspec
 
 from jiqa.errors import InputError, choices
 from jiqa.registry import Registry
@@ -14,18 +17,36 @@ from jiqa.scoring.classical import MetricScorer, niqe_from_matlab
 from jiqa.scoring.scorer import Scorer
 
 SCORERS: Registry[Callable[[], Scorer]] = Registry("scorer", {name: partial(MetricScorer, name) for name in METRICS})
+_WITH_OPTIONS = re.compile(r"(.+):(\w+=[^:]*)")
 
 
-def load(model: str | os.PathLike[str] = "default") -> Scorer:
+def load(model: str | os.PathLike[str] = "default", **options: Any) -> Scorer:
     """The scorer of a shipped model, a metric (`ssim`, `niqe:FILE.mat`, ...), a model directory or a work directory.
 
     A built-in name comes first: write `./ssim`, or pass a `Path`, for a directory of that name.
+
+    Args:
+        model: Options may follow its name, as in `psnr:data_range=1023,manage_colour=true`.
+        **options: `data_range` is the value of white, such as 1023 for 10-bit data in 16-bit files. With
+            `manage_colour`, an image that has an ICC profile is first converted to sRGB.
     """
-    return load_at(model, "float32")
+    return load_at(model, "float32", **options)
 
 
-def load_at(model: str | os.PathLike[str], precision: str) -> Scorer:
+def load_at(model: str | os.PathLike[str], precision: str, /, **options: Any) -> Scorer:
     """As `load`, with a learned model's network computing in this type."""
+    if not isinstance(model, str | os.PathLike):
+        raise InputError(f"A model is a name or a path; got {type(model).__name__}. Try jiqa.load('fast').")
+    if isinstance(model, str) and (parts := _WITH_OPTIONS.fullmatch(model)) and not os.path.exists(model):
+        model = parts[1]
+        options = {**dict(item.partition("=")[::2] for item in parts[2].split(",")), **options}
+    scorer = _scorer(model, precision)
+    if options:
+        scorer._reading = _checked_options(scorer, options)
+    return scorer
+
+
+def _scorer(model: str | os.PathLike[str], precision: str) -> Scorer:
     if isinstance(model, str):
         if make := SCORERS.get(model) or SCORERS.get(model.lower()):
             return make()
@@ -41,3 +62,15 @@ def load_at(model: str | os.PathLike[str], precision: str) -> Scorer:
     from jiqa.scoring.shipped import read_any
 
     return LearnedScorer(os.fspath(model), read_any(model), jnp.dtype(precision))
+
+
+def _checked_options(scorer: Scorer, options: dict[str, Any]) -> Any:
+    kind = type(scorer._reading)
+    for name in options.keys() - set(kind.__struct_fields__):
+        raise InputError(f"{scorer.name} has no option '{name}'. {choices(name, kind.__struct_fields__)}")
+    plain = {name: value.item() if hasattr(value, "item") else value for name, value in options.items()}
+    try:
+        return msgspec.convert(plain, kind, strict=False)
+    except msgspec.ValidationError as error:
+        cause, _, place = str(error).partition(" - at `$.")
+        raise InputError(f"{scorer.name}, option {place.rstrip('`')}: {cause}. Correct it.") from error

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -95,6 +96,11 @@ def _described_model(fields: dict[str, Any], folder: Path) -> Model:
         )
     kind: Any = _Description
     description = msgspec.convert(fields, kind[READOUTS[name]])
+    for scale in filter(None, (description.scale, description.training_data.label_scale)):
+        if not 0 < abs(scale.best - scale.worst) < math.inf:
+            raise ValueError(f"a scale cannot run from {scale.worst} to {scale.best}")
+    if not np.isfinite(description.architecture.preprocessing.mean).all():
+        raise ValueError("its preprocessing is not finite")
     return Model(variables={}, **msgspec.structs.asdict(description))
 
 

@@ -1,18 +1,24 @@
 """What every model and metric offers."""
 
 import math
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import repeat, zip_longest
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jiqa.data.dataset import TrainingData
+from jiqa.data.notices import Notice, Notices
+from jiqa.data.references import References
 from jiqa.errors import InputError
 from jiqa.scoring.catalogue import describe_scale
-from jiqa.scoring.inputs import Pair, map_pairs, read_pair, unbatch
+from jiqa.scoring.inputs import Pair, is_folder, map_pairs, raster_or_cause, read_pair, unbatch
 from jiqa.scoring.pending import MOST_WAITING, Pending, finished, in_order
+from jiqa.scoring.reading import Checked, Reading
 
 
 class QualityMap(NamedTuple):
@@ -25,7 +31,7 @@ class QualityMap(NamedTuple):
 
 
 class Scorer(ABC):
-    """Scores images. Make one with `jiqa.load`.
+    """Scores images. Make one with `jiqa.load`. It can be pickled, and shared among threads.
 
     Attributes:
         higher_is_better: The direction of its scores.
@@ -42,22 +48,18 @@ class Scorer(ABC):
     smallest_side: int
     has_map: bool
     _training_data = TrainingData()
+    _reading = Reading()
 
     def __call__(self, images: Any, reference: Any = None) -> Any:
-        """A float for one path, PIL image or array, and an array for a list or batch of them.
+        """A float for one image, and an array for a batch, a folder, or any iterable of them.
 
-        `reference` is one image for all, or one for each. A scorer that needs none ignores it.
+        An image is a path, the bytes of a file, an open file, a PIL image or an array. `reference` is one image for
+        all, one for each, or a folder that is matched by name. A scorer that needs none ignores it.
         """
         singles, shape = unbatch(images)
-        references, reference_shape = unbatch(reference if self.needs_reference else None)
-        if not reference_shape:
-            references *= len(singles)
-        if len(references) != len(singles):
-            raise InputError(
-                f"There are {len(singles)} images and {len(references)} references. Give one, or one each."
-            )
+        pairs = _paired(singles, reference if self.needs_reference else None, images)
         scores = []
-        for outcome in score_each(self, zip(singles, references, strict=True)):
+        for outcome in score_each(self, pairs):
             if isinstance(outcome, InputError):
                 raise outcome
             scores.append(outcome)
@@ -69,24 +71,29 @@ class Scorer(ABC):
         A learned model adds the `windows` that it judged, as [n, 4] of top, left, height and width, with the `quality`
         of each and its share of the `weight`. PQR adds its `anchors`, the `distribution` over them, and its `spread`.
         """
-        pair = read_pair(image, reference if self.needs_reference else None)
-        details = self._details(*_checked(self, pair))
+        pair = self._one(image, reference)
+        details = self._details(pair)
         if math.isnan(details["score"]):
-            raise _no_value(self, pair.name)
+            raise _no_value(self, pair.image.name)
         return details
 
     def quality_map(self, image: Any, reference: Any = None) -> QualityMap:
         """Where one image is good or bad. Its mean need not be the score."""
         if not self.has_map:
             raise InputError(f"{self.name} judges an image as a whole, and so has no map. Use another model.")
-        return self._map(*_checked(self, read_pair(image, reference if self.needs_reference else None)))
+        return self._map(self._one(image, reference))
 
     @abstractmethod
     def loss(self, images: ArrayLike, reference: ArrayLike | None = None) -> Array:
         """`[..., height, width, 3] -> [...]`, lower is better. Pure: works under `jit`, `vmap` and `grad`."""
 
+    def _one(self, image: Any, reference: Any) -> Checked:
+        pair = checked(self, read_pair(image, reference if self.needs_reference else None))
+        Notices().add(pair.notices())
+        return pair
+
     @abstractmethod
-    def _prepare(self, pixels: np.ndarray, reference: np.ndarray | None) -> Any:
+    def _prepare(self, pair: Checked) -> Any:
         """The work on one checked image that needs no other. It runs on a thread that decodes."""
 
     def _queue(self) -> Callable[[Any], Pending]:
@@ -94,19 +101,49 @@ class Scorer(ABC):
         return finished
 
     @abstractmethod
-    def _map(self, pixels: np.ndarray, reference: np.ndarray | None) -> QualityMap: ...
+    def _map(self, pair: Checked) -> QualityMap: ...
 
-    def _details(self, pixels: np.ndarray, reference: np.ndarray | None) -> dict[str, Any]:
-        return {"score": self._prepare(pixels, reference)}
+    def _details(self, pair: Checked) -> dict[str, Any]:
+        return {"score": self._prepare(pair)}
 
     def __repr__(self) -> str:
         return f"<jiqa.Scorer {self.name}: {describe_scale(self.score_range, self.higher_is_better)}>"
 
 
+def _paired(singles: Iterable[Any], reference: Any, given: Any) -> Iterator[tuple[Any, Any]]:
+    if reference is None:
+        return zip(singles, repeat(None))
+    if is_folder(reference):
+        return _paired_by_name(singles, References(Path(reference)), Path(given) if is_folder(given) else None)
+    references, shape = unbatch(reference)
+    if shape:
+        return _paired_in_order(singles, references)
+    [only] = references
+    return zip(singles, repeat(raster_or_cause(only)))
+
+
+def _paired_by_name(singles: Iterable[Any], references: References, folder: Path | None) -> Iterator[tuple[Any, Any]]:
+    for image in singles:
+        if not isinstance(image, str | os.PathLike):
+            raise InputError("A folder of references is matched by name, and this image has none. Give its reference.")
+        yield image, references.of(Path(image), folder)
+
+
+def _paired_in_order(singles: Iterable[Any], references: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
+    absent = object()
+    pairs = zip_longest(singles, references, fillvalue=absent)
+    for count, (image, reference) in enumerate(pairs):
+        if image is absent or reference is absent:
+            more = count + 1 + sum(1 for _ in pairs)
+            images, originals = (count, more) if image is absent else (more, count)
+            raise InputError(f"There are {images} images and {originals} references. Give one, or one each.")
+        yield image, reference
+
+
 def score_each(scorer: Scorer, images: Iterable[tuple[Any, Any]]) -> Iterator[float | InputError]:
     """Each (image, reference)'s score or what is wrong with it, in order."""
     needed = ((image, reference if scorer.needs_reference else None) for image, reference in images)
-    prepared = map_pairs(lambda pair: Prepared(pair.name, [prepare(scorer, pair)]), needed)
+    prepared = map_pairs(lambda pair: prepare([scorer], pair), needed)
     return (outcome for _, [outcome] in score_prepared([scorer], prepared))
 
 
@@ -114,15 +151,22 @@ class Prepared(NamedTuple):
     """One image, ready for some scorers."""
 
     name: str
-    inputs: list[Any]  # for each scorer, what `prepare` gave
+    inputs: list[Any]  # for each scorer, what its `_prepare` gave, or an error
+    notices: list[Notice]
     pair: Pair | None = None  # where the caller needs the pixels again
 
 
-def prepare(scorer: Scorer, pair: Pair) -> Any:
-    try:
-        return scorer._prepare(*_checked(scorer, pair))
-    except InputError as error:
-        return error.with_traceback(None)  # which would keep the pixels
+def prepare(scorers: Iterable[Scorer], pair: Pair) -> Prepared:
+    prepared = Prepared(pair.name, [], [])
+    for scorer in scorers:
+        try:
+            taken = checked(scorer, pair)
+            prepared.inputs.append(scorer._prepare(taken))
+        except InputError as error:
+            prepared.inputs.append(error.with_traceback(None))  # which would keep the pixels
+        else:
+            prepared.notices.extend(taken.notices())
+    return prepared
 
 
 def score_prepared(
@@ -138,30 +182,37 @@ def score_prepared(
         ]
         return image._replace(inputs=[]), scores
 
-    for image, outcomes in in_order(map(queued, images), most_waiting):
-        for place, scorer in enumerate(scorers):
-            if isinstance(outcomes[place], float) and math.isnan(outcomes[place]):
-                outcomes[place] = _no_value(scorer, image.name)
-        yield image, outcomes
+    with Notices() as notices:
+        for image, outcomes in in_order(map(queued, images), most_waiting):
+            notices.add(image.notices)
+            for place, scorer in enumerate(scorers):
+                if isinstance(outcomes[place], float) and math.isnan(outcomes[place]):
+                    outcomes[place] = _no_value(scorer, image.name)
+            yield image, outcomes
 
 
 def _no_value(scorer: Scorer, name: str) -> InputError:
-    return InputError(f"{name}: {scorer.name} has no value for an image without texture. Use another model.")
+    return InputError(
+        f"{name}: {scorer.name} has no value for it. Its statistics need blocks with irregular detail at full and at "
+        "half size, which an image without texture, or with a perfectly regular pattern, lacks. Use another model."
+    )
 
 
-def _checked(scorer: Scorer, pair: Pair) -> tuple[np.ndarray, np.ndarray | None]:
-    pixels, reference, side = pair.pixels, pair.reference, scorer.smallest_side
-    if isinstance(pixels, InputError):
-        raise pixels
-    if min(pixels.shape[:2]) < side:
+def checked(scorer: Scorer, pair: Pair) -> Checked:
+    name, image, reference = pair
+    if isinstance(image, InputError):
+        raise image
+    height, width = image.size
+    side = scorer.smallest_side
+    if min(height, width) < side:
         raise InputError(
-            f"{pair.name}: {pixels.shape[1]}x{pixels.shape[0]} is smaller than the {side}x{side} that {scorer.name} "
-            "needs. Enlarging it would change its quality; use a model that takes smaller images."
+            f"{name}: {width}x{height} is smaller than the {side}x{side} that {scorer.name} needs. Enlarging it would "
+            "change its quality; use a model that takes smaller images."
         )
     if not scorer.needs_reference:
-        return pixels, None
+        return Checked(scorer._reading.applied(image), None)
     if isinstance(reference, InputError):
         raise reference
     if reference is None:
-        raise InputError(f"{pair.name}: {scorer.name} needs its reference, the undistorted original.")
-    return pixels, reference
+        raise InputError(f"{name}: {scorer.name} needs its reference, the undistorted original.")
+    return Checked(scorer._reading.applied(image), scorer._reading.applied(reference))

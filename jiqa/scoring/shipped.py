@@ -15,7 +15,7 @@ import numpy as np
 from jiqa.errors import InputError
 from jiqa.models.architecture import Architecture
 from jiqa.models.network import OUTPUT_LAYER
-from jiqa.models.pretrained import load_pretrained, locate
+from jiqa.models.pretrained import load_pretrained, locate, why_no_download
 from jiqa.models.variables import Variables, variable_shapes
 from jiqa.scoring.catalogue import SHIPPED, shipped_name
 from jiqa.scoring.model import Model
@@ -54,8 +54,8 @@ def _backbone(name: str, architecture: Architecture) -> Path:
         file = locate(architecture.weights)
     except InputError as error:
         raise InputError(
-            f"{name} needs {repository} from the Hugging Face hub, once, and could not get it "
-            f"({type(error.__cause__).__name__}). Connect to the network; or on another machine run\n"
+            f"{name} needs {repository} from the Hugging Face hub, once, and could not get it. "
+            f"{why_no_download(error.__cause__)} Or on another machine run\n"
             f"  hf download {repository} model.safetensors --revision {revision}\n"
             "and copy ~/.cache/huggingface from there. `--model fast` needs no download."
         ) from error

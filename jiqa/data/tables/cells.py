@@ -7,12 +7,13 @@ import io
 import re
 import warnings
 import zipfile
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jiqa.data.images import has_image_suffix
+from jiqa.data.folders import has_image_suffix
 from jiqa.data.tables.options import TableOptions, option
 from jiqa.errors import InputError, choices
 
@@ -129,15 +130,12 @@ def _workbook_rows(path: Path, data: bytes, wanted: str) -> list[Row]:
     try:
         if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist()) > _MAX_UNPACKED_BYTES:
             raise ValueError(f"it unpacks to more than the limit of {_MAX_UNPACKED_BYTES // 10**6} MB")
-        sheets = {}
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which do not matter here
-            for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()  # some writers state a size that would cut rows off
-                rows = (
-                    _row(number, [_cell_text(value) for value in values[:_MAX_COLUMNS]])
-                    for number, values in enumerate(sheet.iter_rows(values_only=True), start=1)
-                )
-                sheets[sheet.title] = [row for row in rows if row.cells]
+            values, formulas = (
+                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=stored).worksheets
+                for stored in (True, False)
+            )
+            sheets = {sheet.title: _sheet_rows(sheet, written) for sheet, written in zip(values, formulas, strict=True)}
     except Exception as error:  # a damaged workbook fails in its zip, XML or openpyxl layer
         raise InputError(f"{path} cannot be read as a workbook ({error}). Save it again as .xlsx or CSV.") from error
     if wanted:
@@ -151,6 +149,25 @@ def _workbook_rows(path: Path, data: bytes, wanted: str) -> list[Row]:
     if len(names) > 1:
         raise InputError(f"{path} has several sheets of data ({', '.join(names)}). Choose one with {option('sheet')}.")
     return sheets[names[0]] if names else []
+
+
+def _sheet_rows(sheet: Any, written: Any) -> list[Row]:
+    """The stored values. A program that writes a formula stores none, and then `written` gives its text."""
+    sheet.reset_dimensions()  # some writers state a size that would cut rows off
+    texts = []
+    valueless: dict[int, list[int]] = defaultdict(list)
+    for number, cells in enumerate(sheet.iter_rows()):
+        texts.append([_cell_text(cell.value) for cell in cells[:_MAX_COLUMNS]])
+        for column, cell in enumerate(cells[:_MAX_COLUMNS]):
+            if cell.value is None and cell.data_type == "n" and hasattr(cell, "row"):  # it is in the file
+                valueless[number].append(column)
+    if valueless:
+        written.reset_dimensions()
+        for number, values in enumerate(written.iter_rows(values_only=True)):
+            for column in valueless.get(number, ()):
+                texts[number][column] = _cell_text(getattr(values[column], "text", values[column]))
+    rows = (_row(number, cells) for number, cells in enumerate(texts, start=1))
+    return [row for row in rows if row.cells]
 
 
 def _cell_text(value: object) -> str:

@@ -7,7 +7,7 @@ from collections import defaultdict
 from functools import cached_property
 from pathlib import Path
 
-from jiqa.data.images import find_images, has_image_suffix
+from jiqa.data.folders import has_image_suffix, search
 from jiqa.data.tables.options import option
 
 _SEARCH_DEPTH = 3
@@ -18,25 +18,44 @@ def _parts(path: str) -> list[str]:
     return [part for part in unicodedata.normalize("NFC", path).casefold().split("/") if part not in {"", "."}]
 
 
+class Missing(LookupError):
+    """There is no such file."""
+
+
 class Locator:
     """Takes a name as it stands where that file exists, and otherwise the one file below the folder that fits it."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._root = os.path.abspath(folder).rstrip(os.sep) + os.sep
+        self._found_as: dict[str, str] = {}  # the longest name that each file was found by a search for
 
     def find(self, written: str) -> str:
         """The file's path from the folder, with forward slashes. A LookupError says why there is none."""
         name = written.replace("\\", "/")
         for spelling in (written, name):
             if os.path.isfile(path := os.path.normpath(os.path.join(self._root, spelling))):
-                return path.removeprefix(self._root).replace(os.sep, "/")
+                if path.startswith(self._root) or os.path.isabs(spelling):
+                    return path.removeprefix(self._root).replace(os.sep, "/")
+                return os.path.relpath(path, self._root).replace(os.sep, "/")  # so that the project can be moved
         found = self._matches(name)
         if not found:
-            raise LookupError(f"'{written}' is not in {self._root}; correct it, or set {option('image_folder')}")
+            raise Missing(f"'{written}' is not in {self._root}")
         if len(found) > 1:
             raise LookupError(f"'{written}' may be {found[0]} or {found[1]}; choose with {option('image_folder')}")
+        self._claim(found[0], name)
         return found[0]
+
+    def _claim(self, file: str, name: str) -> None:
+        """Two names of different folders cannot both mean one file."""
+        shorter, longer = sorted([self._found_as.get(file, name), name], key=lambda each: len(_parts(each)))
+        folders = _parts(shorter)[:-1]
+        if folders and _parts(longer)[:-1][-len(folders) :] != folders:
+            raise LookupError(
+                f"'{name}' and '{self._found_as[file]}' are both missing, and only {file} fits them; copy the images "
+                "here with their folders"
+            )
+        self._found_as[file] = longer
 
     def _matches(self, name: str) -> list[str]:
         wanted = _parts(name)
@@ -51,7 +70,7 @@ class Locator:
     @cached_property
     def _by_whole_path(self) -> dict[str, list[str]]:
         files: dict[str, list[str]] = defaultdict(list)
-        for file in find_images(Path(self._root), depth=_SEARCH_DEPTH):
+        for file in search(Path(self._root), depth=_SEARCH_DEPTH).images:
             name = str(file).removeprefix(self._root).replace(os.sep, "/")
             files["/".join(_parts(name))].append(name)
         return files

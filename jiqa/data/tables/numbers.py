@@ -23,6 +23,10 @@ def looks_numeric(text: str) -> bool:
     return bool(_NUMBER.fullmatch(_plain(text)))
 
 
+def formula_fault(text: str) -> str:
+    return f"'{text}' is a formula with no stored value; open the table in a spreadsheet program, and save it again"
+
+
 def _value(text: str, decimal: str) -> float | None:
     """The number that `text` is when `decimal` is the decimal mark, if it is one."""
     thousands = _OTHER[decimal]
@@ -45,6 +49,8 @@ def read_numbers(texts: Sequence[str], decimal: str, delimiter: str) -> list[flo
     proven = {next(iter(options)) for options in values if len(options) == 1}
 
     def settle(text: str, options: dict[str, float]) -> float | str:
+        if text.startswith("="):
+            return formula_fault(text)
         if not options:
             return f"'{text}' is not a number" if text else "the score is missing"
         if len(set(options.values())) == 1:

@@ -13,6 +13,9 @@ class TableOptions(Record, frozen=True):
     decimal: Literal["", "point", "comma"] = ""
     encoding: str = ""
     sheet: str = ""
+    rater_columns: str = ""  # names, patterns or ranges of numbers, between commas
+    image_pattern: str = ""  # such as photo{}.jpg
+    skip_missing: bool = False
 
 
 def option(name: str) -> str:

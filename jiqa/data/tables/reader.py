@@ -1,17 +1,21 @@
 """Reads a table of ratings. Every row becomes an example or is named in the error."""
 
 import logging
-import math
+import re
 import unicodedata
+from collections import Counter
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from jiqa.data.dataset import Dataset, Example
 from jiqa.data.tables.cells import Grid, Row, readings
 from jiqa.data.tables.columns import Layout, find_layout
-from jiqa.data.tables.locator import Locator
-from jiqa.data.tables.numbers import read_numbers
+from jiqa.data.tables.header import spell
+from jiqa.data.tables.locator import Locator, Missing
+from jiqa.data.tables.numbers import formula_fault, read_numbers
 from jiqa.data.tables.options import TableOptions, option
-from jiqa.errors import InputError, listing
+from jiqa.data.tables.votes import averaged, describe_votes
+from jiqa.errors import InputError, listing, printable
 
 log = logging.getLogger(__name__)
 _SPLITS = {
@@ -20,75 +24,170 @@ _SPLITS = {
     **dict.fromkeys(("test", "testing"), "test"),
 }
 _DECIMAL_MARKS = {"": "", "point": ".", "comma": ","}
+_NO_VOTE = {"", "na", "n/a", "nan", "-"}
+_PLACE_OF_THE_ID = re.compile(r"\{(?::0(\d)d?)?\}")
+
+
+@dataclass
+class _Reading:
+    """Of the rows under one code page."""
+
+    grid: Grid
+    layout: Layout
+    rows: list[Row] = field(default_factory=list)  # that can be used
+    examples: list[Example] = field(default_factory=list)  # one for each of those
+    votes: list[list[float]] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    missing: list[str] = field(default_factory=list)  # those of the problems that are absent files
 
 
 def read_table(path: Path, options: TableOptions) -> Dataset:
+    if options.image_pattern and len(_PLACE_OF_THE_ID.findall(options.image_pattern)) != 1:
+        raise InputError(
+            f"{option('image_pattern')} needs one place for the id, as in 'photo{{}}.jpg' or 'photo{{:04d}}.jpg'; got "
+            f"'{options.image_pattern}'."
+        )
+    reading = _best_reading(path, options)
+    can_skip = options.skip_missing and reading.examples and reading.problems == reading.missing
+    if reading.problems and not can_skip:
+        raise InputError(_refusal(path, reading, options))
+    layout = reading.layout
+    examples = averaged(_with_scenes_filled(reading), reading.votes)
+
+    direction = "higher" if layout.higher_is_better else "lower"
+    log.info(
+        "%s: scores are from %s, and %s is better.", path, printable(spell(layout.header, layout.scores)), direction
+    )
+    if examples[0].votes:
+        log.info("%s: %s.", path, describe_votes(examples))
+    if reading.grid.guessed_encoding and not all((e.scene + e.distortion).isascii() for e in examples):
+        layout.assumptions.append(f"it is read as {reading.grid.guessed_encoding}; change it with {option('encoding')}")
+    for assumption in layout.assumptions:
+        log.warning("%s: %s.", path, assumption)
+    if reading.missing:
+        rows = "".join(f"\n  {printable(problem)}" for problem in reading.missing)
+        log.warning("%s: %d rows are skipped, since their files are missing:%s", path, len(reading.missing), rows)
+    return Dataset(str(path), examples, layout.higher_is_better, rows=reading.examples)
+
+
+def _best_reading(path: Path, options: TableOptions) -> _Reading:
+    """Of several code pages, the right one is that under which the files exist."""
     folder = Path(options.image_folder).expanduser() if options.image_folder else path.parent
     if not folder.is_dir() and not (folder := path.parent / folder).is_dir():
         raise InputError(f"{options.image_folder}: no such folder, here or beside {path}. Check the image folder.")
     locator = Locator(folder)
-    failures: list[tuple[float, str]] = []
-    # Of several code pages, the right one is that under which the files exist.
+    best = None
+    errors = []
     for grid in readings(path, options):
         try:
             layout = find_layout(str(path), grid, options)
         except InputError as error:
-            failures.append((math.inf, str(error)))
+            errors.append(error)
             continue
-        examples, problems = _examples(grid, layout, locator, options)
-        if not problems:
-            if grid.guessed_encoding and not all((e.scene + e.distortion).isascii() for e in examples):
-                layout.assumptions.append(f"it is read as {grid.guessed_encoding}; change it with {option('encoding')}")
-            for assumption in layout.assumptions:
-                log.warning("%s: %s.", path, assumption)
-            return Dataset(str(path), examples, layout.higher_is_better)
-        summary = f"{path}: {len(problems):,} of {len(layout.rows):,} rows cannot be used. Correct or remove them."
-        failures.append((len(problems), summary + listing(problems)))
-    raise InputError(min(failures, key=lambda failure: failure[0])[1])
+        reading = _read_rows(grid, layout, locator, options)
+        if not reading.problems:
+            return reading
+        if best is None or len(reading.problems) < len(best.problems):
+            best = reading
+    if best is None:
+        raise errors[0]
+    return best
 
 
-def _examples(grid: Grid, layout: Layout, locator: Locator, options: TableOptions) -> tuple[list[Example], list[str]]:
-    texts = [row.cell(layout.columns["score"]) for row in layout.rows]
-    scores = read_numbers(texts, _DECIMAL_MARKS[options.decimal], grid.delimiter)
-    examples, problems = [], []
+def _refusal(path: Path, reading: _Reading, options: TableOptions) -> str:
+    count = f"{len(reading.problems):,} of {len(reading.layout.rows):,}"
+    fix = "Correct or remove them."
+    if reading.missing and not reading.examples:
+        fix += f" Say where the images are with {option('image_folder')}, or how ids name them with "
+        fix += f"{option('image_pattern')}."
+    elif reading.missing and not options.skip_missing:
+        fix += f" To go on without the missing files, add {option('skip_missing')}."
+    return f"{path}: {count} rows cannot be used. {fix}{listing(reading.problems)}"
+
+
+def _read_rows(grid: Grid, layout: Layout, locator: Locator, options: TableOptions) -> _Reading:
+    reading = _Reading(grid, layout)
+    width = len(layout.scores)
+    texts = [row.cell(column) for row in layout.rows for column in layout.scores]
+    numbers = read_numbers(texts, _DECIMAL_MARKS[options.decimal], grid.delimiter)
     scenes: dict[str, str] = {}
-    for row, score in zip(layout.rows, scores, strict=True):
+    for place, row in enumerate(layout.rows):
+        cells = range(place * width, (place + 1) * width)
+        given = [numbers[cell] for cell in cells if texts[cell].casefold() not in _NO_VOTE] or [numbers[cells[0]]]
         try:
             if grid.delimiter and layout.header and len(row.cells) > len(layout.header.cells):
                 raise ValueError(
                     f"it has {len(row.cells)} cells and the header has {len(layout.header.cells)}; name every "
                     f"column, and put quotes around any value with '{grid.delimiter}' in it"
                 )
-            example = _example(row, layout, score, locator)
-            if (scene := scenes.setdefault(example.name, example.scene)) != example.scene:
+            example = _example(row, layout, given, locator, options.image_pattern)
+            is_stated = example.scene != example.name
+            if is_stated and (scene := scenes.setdefault(example.name, example.scene)) != example.scene:
                 raise ValueError(f"{example.name} is of scene '{example.scene}' here, and of '{scene}' above")
         except (ValueError, LookupError) as error:
-            problems.append(f"row {row.number}: {error}")
+            reading.problems.append(f"row {row.number}: {error}")
+            if isinstance(error, Missing):
+                reading.missing.append(reading.problems[-1])
         else:
-            examples.append(example)
-    return examples, problems
+            reading.rows.append(row)
+            reading.examples.append(example)
+            reading.votes.append([float(vote) for vote in given])
+    return reading
 
 
-def _example(row: Row, layout: Layout, score: float | str, locator: Locator) -> Example:
+def _example(row: Row, layout: Layout, votes: list[float | str], locator: Locator, pattern: str) -> Example:
     image, reference, scene, distortion, split = (
         row.cell(layout.columns.get(role)) for role in ("image", "reference", "scene", "distortion", "split")
     )
     if not image:
         raise ValueError("the image's name is missing")
-    if isinstance(score, str):
-        raise ValueError(f"{score} ({image})")
+    for vote in votes:
+        if isinstance(vote, str):
+            raise ValueError(f"{vote} ({image})")
     if "split" in layout.columns and _label(split) not in _SPLITS:
         raise ValueError(f"the split is '{split}', and must be train, validation or test")
-    image, reference = locator.find(image), reference and locator.find(reference)
+    for text in (image, reference, scene, distortion):
+        if re.match(r"=.*(\w\(|&|\$?[A-Z]{1,3}\$?\d+$)", text) and not (locator.folder / text).exists():
+            raise ValueError(formula_fault(text))
+    if pattern:
+        image = _PLACE_OF_THE_ID.sub(lambda place: image.zfill(int(place[1] or 0)), pattern)
+    image = locator.find(image)
+    reference = reference and locator.find(reference)
     return Example(
         name=image,
         image=locator.folder / image,
         scene=_label(scene) or reference or image,
-        score=score,
+        score=float(votes[0]),
         reference=locator.folder / reference if reference else None,
         distortion=_label(distortion),
         split=_SPLITS.get(_label(split), ""),
     )
+
+
+def _with_scenes_filled(reading: _Reading) -> list[Example]:
+    """Merged cells, and labels on only a group's first row, would let a scene fall on both sides of a split."""
+    layout = reading.layout
+    written = {row.number: _label(row.cell(layout.columns.get("scene"))) for row in layout.rows}
+    labels = list(written.values())
+    counts = Counter(filter(None, labels))
+    rows = list(zip(reading.rows, reading.examples, strict=True))
+    has_gaps = any(not written[row.number] and not example.reference for row, example in rows)
+    if has_gaps and labels[0] and len(counts) > 1 and max(counts.values()) == 1:
+        layout.assumptions.append("each scene is named on one row only, and is taken to hold for the blank rows below")
+        filled = {}
+        scene = ""
+        for number, label in written.items():
+            filled[number] = scene = label or scene
+        return [replace(example, scene=filled[row.number]) for row, example in rows]
+    for role in ("scene", "reference", "distortion"):
+        blank = [row for row in reading.rows if not row.cell(layout.columns.get(role))]
+        if 0 < len(blank) < len(reading.rows):
+            layout.assumptions.append(
+                f"{len(blank):,} rows, from row {blank[0].number}, have no {role}, and belong to no other row's. "
+                "If those cells are merged, fill them in"
+            )
+    scenes = {example.name: example.scene for example in reading.examples if example.scene != example.name}
+    return [replace(e, scene=scenes[e.name]) if scenes.get(e.name, e.scene) != e.scene else e for e in reading.examples]
 
 
 def _label(text: str) -> str:

@@ -1,0 +1,1 @@
+"""From the bytes of each image format to a `Raster`."""

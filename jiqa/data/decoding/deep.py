@@ -1,0 +1,62 @@
+"""PNG, JPEG 2000, AVIF and PNM of more than 8 bits, which Pillow would cut to 8, or misread."""
+
+import io
+from dataclasses import replace
+from typing import IO, Any
+
+import numpy as np
+
+from jiqa.data.decoding import pillow
+from jiqa.data.raster import Raster, raster_of, upright
+
+_HEADER_BYTES = 2**20  # a profile may stand before the depth
+_JPEG_2000_START = b"\xff\x4f\xff\x51"
+
+
+def decode(header: Any, stream: IO[bytes]) -> Raster | None:
+    """None for a file that Pillow reads whole. `header` is Pillow's."""
+    white = _white(header, stream)
+    if white == 255:
+        return None
+    stream.seek(0)
+    content = stream.read()
+    samples = upright(_samples(header, content, white), header.getexif().get(pillow.ORIENTATION, 1))
+    profile = header.info.get("icc_profile") or b""
+    raster = replace(raster_of(samples, white), profile=profile, left_out=pillow.more_frames(header))
+    if header.format in {"PNG", "JPEG2000"}:
+        return raster
+    # Pillow rounds these to 8 bits in its own way, and models know their training images by those values.
+    return replace(raster, for_networks=lambda: pillow.decode(pillow.open_header(io.BytesIO(content))).eight_bits())
+
+
+def _white(header: Any, stream: IO[bytes]) -> int:
+    if header.format == "PPM":
+        [tile] = header.tile
+        return int(tile.args[-1]) if tile.codec_name == "ppm" and tile.args[-1] > 255 else 255
+    if header.format not in {"PNG", "JPEG2000", "AVIF"} or header.mode in {"CMYK", "P", "PA"}:
+        return 255
+    stream.seek(0)
+    if header.format == "PNG":
+        return 65535 if stream.read(25)[24] == 16 else 255
+    start = stream.read(_HEADER_BYTES)
+    if header.format == "JPEG2000":
+        place = start.find(_JPEG_2000_START)
+        return 2 ** ((start[place + 42] & 0x7F) + 1) - 1 if place >= 0 else 255
+    flags = start[start.find(b"av1C") + 6]
+    return 255 if not flags & 0x40 else 4095 if flags & 0x20 else 1023
+
+
+def _samples(header: Any, content: bytes, white: int) -> np.ndarray:
+    import imagecodecs
+
+    if header.format == "PNG":
+        return imagecodecs.png_decode(content)
+    if header.format == "AVIF":
+        return imagecodecs.avif_decode(content, 0)
+    if header.format == "JPEG2000":
+        samples = imagecodecs.jpeg2k_decode(content, planar=False)
+        if samples.dtype.kind == "i":  # signed samples are centred on 0
+            return (samples.astype(np.int64) + (white + 1) // 2).astype(samples.dtype.name.replace("int", "uint"))
+        return samples
+    shape = (header.height, header.width, len(header.getbands()))
+    return np.frombuffer(content, ">u2", np.prod(shape), header.tile[0].offset).reshape(shape).astype(np.uint16)

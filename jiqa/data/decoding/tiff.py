@@ -1,0 +1,100 @@
+"""TIFF. tifffile reads grey and RGB in every layout, and Pillow the kinds that need converting."""
+
+from dataclasses import replace
+from itertools import islice
+from typing import IO, Any
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
+
+from jiqa.data.decoding import pillow
+from jiqa.data.notices import Notice
+from jiqa.data.raster import MAX_PIXELS, MORE_FRAMES, Raster, check_size, raster_of, upright, white_of
+from jiqa.errors import InputError
+
+_COLOUR_BANDS = {PHOTOMETRIC.MINISBLACK: 1, PHOTOMETRIC.MINISWHITE: 1, PHOTOMETRIC.RGB: 3}
+_ALPHAS = {EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA}
+_WIDER = {"bool": "uint8", "float16": "float32"}
+_PAGES_SEARCHED = 32
+RAW_FILE = "a camera's raw file, which holds no finished picture. Develop it first, and score the TIFF or JPEG."
+
+
+def size(stream: IO[bytes]) -> tuple[int, int]:
+    with tifffile.TiffFile(stream, name="image") as file:
+        return file.pages.first.imagelength, file.pages.first.imagewidth
+
+
+def decode(stream: IO[bytes]) -> Raster:
+    with tifffile.TiffFile(stream, name="image") as file:
+        page = file.pages.first
+        _check(page, file.filehandle.size)
+        raster = _through_pillow(page, stream) if _is_for_pillow(page) else _raster(page)
+        others: Any = islice(file.pages, 1, _PAGES_SEARCHED)
+        if page.imagedepth > 1 or any(not other.subfiletype & 0b101 for other in others):  # not a preview or a mask
+            return replace(raster, left_out=(*raster.left_out, MORE_FRAMES))
+        return raster
+
+
+def _check(page: Any, file_size: int) -> None:
+    if page.is_dng or (page.is_reduced and page.subifds):  # the first page of those is a thumbnail
+        raise InputError(RAW_FILE)
+    check_size(page.imagelength, page.imagewidth)
+    if max(page.size, np.prod(page.chunks, dtype=float)) > 4 * MAX_PIXELS:
+        raise InputError(f"it has more than the limit of {4 * MAX_PIXELS:,} samples. Cut it into parts.")
+    if page.dtype is None or page.dtype.kind == "c":
+        raise InputError(
+            f"its {page.bitspersample}-bit samples are of a kind that jiqa does not read. Use 8 or 16 bits."
+        )
+    ends = [offset + count for offset, count in zip(page.dataoffsets, page.databytecounts, strict=True)]
+    if page.compression != COMPRESSION.NONE and max(ends) > file_size:
+        raise EOFError("its pixels end early")
+
+
+def _is_for_pillow(page: Any) -> bool:
+    if page.photometric not in _COLOUR_BANDS:
+        return True
+    if page.bitspersample != 8 or page.dtype != np.uint8:
+        return False
+    is_premultiplied = page.photometric == PHOTOMETRIC.RGB and page.extrasamples == (EXTRASAMPLE.ASSOCALPHA,)
+    is_interleaved = page.planarconfig == PLANARCONFIG.CONTIG
+    return is_interleaved and (is_premultiplied or page.compression == COMPRESSION.OJPEG)
+
+
+def _through_pillow(page: Any, stream: IO[bytes]) -> Raster:
+    is_planar = page.planarconfig == PLANARCONFIG.SEPARATE and page.samplesperpixel > 1
+    if is_planar and page.bitspersample > 8:  # which Pillow scrambles
+        raise InputError("it has deep planes that are neither grey nor RGB. Save it as RGB.")
+    return pillow.decode(pillow.open_header(stream))
+
+
+def _raster(page: Any) -> Raster:
+    planes = page.asarray(squeeze=False, maxworkers=1)[:, 0]  # of [planes, depth, height, width, interleaved bands]
+    samples = np.moveaxis(planes, 0, -1).reshape(page.imagelength, page.imagewidth, -1)
+    samples = upright(samples, page.tags.valueof("Orientation", 1))
+    samples = samples.astype(_WIDER.get(samples.dtype.name, samples.dtype), copy=False)
+    white = white_of(samples, page.bitspersample)
+
+    colours = _COLOUR_BANDS[page.photometric]
+    extras = page.extrasamples or (EXTRASAMPLE.UNASSALPHA,) * (samples.shape[2] == 4 and colours == 3)
+    has_alpha = bool(extras) and extras[0] in _ALPHAS
+    # Several grey bands are a spectral image. Other bands beside a picture are not part of it.
+    kept = samples.shape[2] if colours == 1 and not has_alpha else colours + has_alpha
+    raster = raster_of(samples[..., :kept], white, last_is_alpha=has_alpha)
+    if raster.alpha and extras[0] == EXTRASAMPLE.ASSOCALPHA:
+        raster = _without_premultiplying(raster, raster.alpha)
+    if page.photometric == PHOTOMETRIC.MINISWHITE:
+        if white is None or samples.dtype.kind == "i":
+            raise InputError(f"its {samples.dtype} samples count down from white, and black is unknown. Use uint16.")
+        raster = replace(raster, samples=white - raster.samples)
+    if kept < samples.shape[2]:
+        raster = replace(raster, left_out=(Notice("bands", f"only {kept} of its {samples.shape[2]} bands are read"),))
+    return replace(raster, profile=page.iccprofile or b"")
+
+
+def _without_premultiplying(raster: Raster, alpha: Raster) -> Raster:
+    opacity = alpha.samples / np.float64(alpha.white)
+    colours = np.divide(raster.samples, opacity, out=np.zeros(raster.samples.shape), where=opacity > 0)
+    if not raster.is_float:
+        colours = np.rint(colours).clip(0, alpha.white)
+    return replace(raster, samples=colours.astype(raster.samples.dtype))

@@ -1,0 +1,39 @@
+"""Warnings about what an image holds and its score leaves out."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+_NAMED = 5  # of each kind; the rest are counted
+
+
+class ImageWarning(UserWarning):
+    """Something in an image was set aside, and could have changed the answer."""
+
+
+class Notice(NamedTuple):
+    kind: str  # as in "12 more warnings about ..."
+    text: str
+
+
+class Notices:
+    """Warns of each once. Use it as a context, whose end gives the counts."""
+
+    def __init__(self) -> None:
+        self._seen: dict[str, set[int]] = defaultdict(set)
+
+    def add(self, notices: Iterable[Notice]) -> None:
+        for kind, text in notices:
+            seen = self._seen[kind]
+            if hash(text) not in seen and len(seen) < _NAMED:
+                warnings.warn(text, ImageWarning, stacklevel=2)
+            seen.add(hash(text))
+
+    def __enter__(self) -> "Notices":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for kind, seen in self._seen.items():
+            if len(seen) > _NAMED:
+                warnings.warn(f"... and {len(seen) - _NAMED:,} more warnings about {kind}.", ImageWarning, stacklevel=2)
