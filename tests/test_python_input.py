@@ -18,6 +18,7 @@ import jiqa
 from jiqa.data.policy import CropPolicy, cut, mirrored, resized
 from jiqa.metrics import any_size
 from jiqa.models.pretrained import why_no_download
+from jiqa.ops import resizing
 from jiqa.scoring.catalogue import METRICS
 from tests.samples import encoded, photo, write_files
 
@@ -107,7 +108,7 @@ def test_losses_and_networks_name_their_misuse():
         jiqa.losses.pairwise_hinge(column, column)
     with pytest.warns(UserWarning, match="no pairs"):
         jiqa.losses.listwise_reinforce(jax.random.key(0), column, column)
-    with pytest.raises(jiqa.InputError, match="from 20 to 80.*0-1"):
+    with pytest.raises(jiqa.InputError, match=r"from 20 to 80.*0-1"):
         jiqa.losses.anchor_probabilities(np.array([20, 80]), np.linspace(0.1, 0.9, 5))
     with pytest.raises(jiqa.InputError, match="one shape"):
         jiqa.losses.pairwise_hinge(column[:, 0], column)
@@ -167,3 +168,10 @@ def test_a_thin_image_takes_memory_in_proportion_to_its_pixels(shape):
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 10 * pixels.nbytes
+
+
+def test_a_long_side_is_resized_in_a_loop_to_the_same_values(monkeypatch):
+    plane = jax.numpy.asarray(np.random.default_rng(0).random((3, 400), np.float32))
+    unrolled = resizing.resize(plane, (8, 40), "bilinear")
+    monkeypatch.setattr(resizing, "_TAPS_UNROLLED", 4)
+    np.testing.assert_allclose(resizing.resize(plane, (8, 40), "bilinear"), unrolled, atol=1e-6)

@@ -5,10 +5,13 @@ from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jiqa.ops.filters import weighted_sum
-from jiqa.ops.platforms import unfused_on_cpu
+from jiqa.ops.platforms import staged, unfused_on_cpu
+
+_TAPS_UNROLLED = 96  # a side of 12,000 pixels has fewer, and thousands would take minutes to compile
 
 
 def _triangle(t: np.ndarray) -> np.ndarray:
@@ -27,7 +30,10 @@ def resize(
 ) -> Array:
     """With `scale`, as `imresize(x, scale)`, which on odd sides is not the ratio of the sizes."""
     dtype = jnp.promote_types(x.dtype, jnp.float32)
-    for axis, count in zip((-2, -1), size, strict=True):
+    steps = list(zip((-2, -1), size, strict=True))
+    if size[0] > x.shape[-2] and size[1] < x.shape[-1]:  # enlarged first, a thin image would fill the memory
+        steps.reverse()
+    for axis, count in steps:
         sources, weights = _taps(x.shape[axis], count, scale or count / x.shape[axis], kernel)
         x = unfused_on_cpu(partial(_mix, axis), x, jnp.asarray(sources), jnp.asarray(weights, dtype))
     return x
@@ -48,6 +54,15 @@ def _taps(size: int, count: int, scale: float, kernel: str) -> tuple[np.ndarray,
 
 def _mix(axis: int, x: Array, sources: Array, weights: Array) -> Array:
     others = [i for i in range(-x.ndim, 0) if i != axis]
-    return weighted_sum(
-        [jnp.expand_dims(row, others) for row in weights], [jnp.take(x, row, axis, mode="clip") for row in sources]
-    )
+
+    def term(tap: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.expand_dims(tap[1], others), jnp.take(x, tap[0], axis, mode="clip")
+
+    if len(sources) <= _TAPS_UNROLLED:
+        return weighted_sum(*zip(*map(term, zip(sources, weights, strict=True)), strict=True))
+
+    def add_tap(total: Array, tap: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + jnp.multiply(*term(tap)), None
+
+    nothing = jnp.zeros_like(jnp.multiply(*term((sources[0], weights[0]))))
+    return staged(partial(lax.scan, init=nothing, xs=(sources, weights)), add_tap)[0]
