@@ -30,7 +30,7 @@ from jiqa.scoring.model import Model
 from jiqa.scoring.readouts import Weighted
 from jiqa.scoring.saved_model import save_model
 
-CASES = ("wadiqam", "gmsd", "vsi", "wadiqam, 100 sizes", "gmsd, 100 sizes")
+CASES = ("wadiqam", "gmsd", "vsi", *(f"{name}, 100 sizes" for name in ("wadiqam", "psnr", "ssim", "ms_ssim", "gmsd")))
 RUNS_COMMANDS = True
 _PEERS = {"wadiqam": ("pyiqa",), "gmsd": ("pyiqa", "piq"), "vsi": ("pyiqa", "piq")}
 _COUNT, _SIDE = 500, 500

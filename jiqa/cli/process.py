@@ -7,6 +7,7 @@ import importlib.util
 import os
 import platform
 import re
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,17 @@ def take_device_memory_as_needed() -> None:
 def make_deterministic() -> None:
     """Have a GPU use only kernels that sum in a fixed order, and not choose among them by timing."""
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_gpu_deterministic_ops=true".strip()
+
+
+def silence_abandoned_writes() -> None:
+    """After a save fails, TensorStore's other writes report to a loop that Orbax has closed, each with a traceback."""
+    report = sys.unraisablehook
+
+    def report_others(unraisable: Any) -> None:
+        if str(unraisable.exc_value) != "Event loop is closed":
+            report(unraisable)
+
+    sys.unraisablehook = report_others
 
 
 def reuse_memory() -> None:

@@ -25,12 +25,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from jiqa.cli.process import keep_compilations, make_deterministic, reuse_memory
+    from jiqa.cli.process import keep_compilations, make_deterministic, reuse_memory, silence_abandoned_writes
     from jiqa.engine import hosts
     from jiqa.experiment.config_files import describe_run, find_config, load_config
     from jiqa.experiment.workdir import default_workdir
 
     reuse_memory()
+    silence_abandoned_writes()
     if options.deterministic:
         make_deterministic()
     overrides = _overrides(options.overrides)

@@ -86,7 +86,7 @@ class Checkpoints:
         except (OSError, ValueError) as error:  # TensorStore raises the second
             cause = re.search(r"OS error \d+: \w+ ([\w -]+)", str(error))
             raise InputError(
-                f"{self.folder}: step {step} could not be saved ({cause[1] if cause else error}). Free some "
+                f"{self.folder}: step {step} could not be saved ({cause[1] if cause else str(error)[:300]}). Free some "
                 "space there. The same command then resumes from the checkpoint before."
             ) from error
 

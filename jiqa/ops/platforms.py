@@ -29,7 +29,7 @@ def by_platform(
 
 def staged(transform: Callable[[Callable[..., Any]], Result], body: Callable[..., Any]) -> Result:
     """`transform(body)`, for a `jit` or a loop that must stay one even if it is traced under `jax.disable_jit`."""
-    is_disabled = jax.config.jax_disable_jit
+    is_disabled = jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
     def as_outside(*arguments: Any) -> Any:
         with jax.disable_jit(is_disabled):
