@@ -101,12 +101,12 @@ def test_a_bottleneck_trains_as_pytorchs_does_whatever_pads_its_batch():
 
 def test_all_images_at_once_get_the_noise_that_each_gets_alone():
     recipe = RECIPES["tid2013"]
-    images = np.stack([photo(16, 16, number) for number in range(len(recipe))])[:, None]
-    kinds, levels = np.arange(len(recipe))[:, None], np.full((len(recipe), 1), 2)
+    images = np.stack([photo(16, 16, number) for number in range(len(recipe))])
+    kinds, levels = np.arange(len(recipe)), np.full(len(recipe), 2)
     keys = jax.random.split(jax.random.key(0), len(recipe))
     together = jax.jit(apply_pointwise, static_argnums=0)(recipe, images, kinds, levels, keys)
-    for distortion, [image], [result], key in zip(recipe, images, together, keys, strict=True):
-        alone = distortion(image, jax.random.split(key, 1)[0], 2) if distortion.kind == "pointwise" else image
+    for distortion, image, result, key in zip(recipe, images, together, keys, strict=True):
+        alone = distortion(image, key, 2) if distortion.kind == "pointwise" else image
         np.testing.assert_allclose(np.int32(result), np.int32(alone), atol=1)
 
 

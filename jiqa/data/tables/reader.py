@@ -186,8 +186,9 @@ def _with_scenes_filled(reading: _Reading) -> list[Example]:
                 f"{len(blank):,} rows, from row {blank[0].number}, have no {role}, and belong to no other row's. "
                 "If those cells are merged, fill them in"
             )
-    scenes = {example.name: example.scene for example in reading.examples if example.scene != example.name}
-    return [replace(e, scene=scenes[e.name]) if scenes.get(e.name, e.scene) != e.scene else e for e in reading.examples]
+    # Of an image's votes, only one may have its scene.
+    stated = {example.name: example.scene for example in reading.examples if example.scene != example.name}
+    return [replace(example, scene=stated.get(example.name, example.scene)) for example in reading.examples]
 
 
 def _label(text: str) -> str:
