@@ -60,7 +60,7 @@ def _repeat(case: Case, files: list[Path]) -> Repeat:
 
 
 def _our_batches(repeat: Repeat) -> Iterator[Any]:
-    _, groups, crops = repeat.plans.between(0, 1).crops.image.shape
+    groups, crops = repeat.batch_shape
     source = CropSource(repeat.sampler)
     placement = Placement(local_mesh(1))
     with closing(Feed([repeat], np.zeros(1, int), [repeat.pauses], source, Layout(groups, crops), placement)) as feed:

@@ -10,7 +10,7 @@ import pytest
 
 from jiqa import InputError
 from jiqa.experiment import inputs
-from jiqa.experiment.config_files import describe_run
+from jiqa.experiment.config_files import describe_run, load_config
 from jiqa.experiment.earlier_readings import earlier_readings
 from tests.samples import write_files
 from tests.test_tables import NAMES, as_text, as_workbook, read, savings
@@ -147,7 +147,10 @@ def test_eval_says_when_models_are_tested_on_different_images(ratings, tmp_path,
 
 
 def test_a_run_is_headed_by_what_is_really_run():
-    assert "demonstration" in describe_run("fast", {"seed": "3"})
-    assert describe_run("fast", {"data": "mine.csv"}) == "This is fast, changed by data=mine.csv."
-    assert "published recipe" in describe_run("diqam:clive", {"data": "clive:/data", "feed": "host"})
-    assert describe_run("diqam:clive", {"budget": "0.0005"}) == "This is diqam:clive, changed by budget=0.0005."
+    def heading(spelling, overrides):
+        return describe_run(load_config(spelling, overrides), spelling, overrides)
+
+    assert "demonstration" in heading("fast", {"seed": "3"})
+    assert heading("fast", {"data": "mine.csv"}) == "This is fast, changed by data=mine.csv."
+    assert "published recipe" in heading("diqam:clive", {"data": "clive:/data", "feed": "host"})
+    assert heading("diqam:clive", {"budget": "0.0005"}) == "This is diqam:clive, changed by budget=0.0005."

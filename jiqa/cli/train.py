@@ -38,7 +38,7 @@ def run(options: argparse.Namespace) -> int:
     config = load_config(options.config, overrides)
     path, preset = find_config(options.config)
     workdir = options.workdir or default_workdir("-".join(filter(None, [path.stem, preset])), config)
-    about = describe_run(options.config, overrides)
+    about = describe_run(config, options.config, overrides)
     hosts.join(detect=options.distributed)
     keep_compilations()
     if not hosts.is_writer():

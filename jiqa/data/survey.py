@@ -40,6 +40,12 @@ class Survey(NamedTuple):
     notices: list[Notice]
 
 
+class _Inspected(NamedTuple):
+    hash: str
+    size: Size
+    notices: list[Notice]
+
+
 def usable(dataset: Dataset, smallest_side: int) -> Survey:
     """All unreadable and undersized images are reported together."""
     found = survey(dataset, smallest_side)
@@ -70,9 +76,7 @@ def require_references(dataset: Dataset, sizes: Sizes, user: str) -> None:
 
 
 def survey(dataset: Dataset, smallest_side: int = 0) -> Survey:
-    notices: dict[ImageFile, list[Notice]] = {}
-
-    def inspect(file: ImageFile) -> tuple[str, Size] | InputError:
+    def inspect(file: ImageFile) -> _Inspected | InputError:
         try:
             raster = read_raster(file).checked()
             pixels = raster.as_learned()
@@ -84,18 +88,17 @@ def survey(dataset: Dataset, smallest_side: int = 0) -> Survey:
                 f"{file}: {_shown(size)} is smaller than the {smallest_side}x{smallest_side} crop. "
                 "Remove it, or lower --config.network.crop."
             )
-        notices[file] = raster.notices()
-        return content_hash(pixels), size
+        return _Inspected(content_hash(pixels), size, raster.notices())
 
     files = list(dict.fromkeys(file for example in dataset.examples for file in files_of(example)))
     outcomes = list(
         tqdm(map_ahead(inspect, files, memory_share), "Checking images", len(files), leave=False, disable=None)
     )
-    read = {file: outcome for file, outcome in zip(files, outcomes, strict=True) if isinstance(outcome, tuple)}
+    read = {file: outcome for file, outcome in zip(files, outcomes, strict=True) if isinstance(outcome, _Inspected)}
     return Survey(
-        notices=[notice for file in read for notice in notices[file]],
-        hashes={file: digest for file, (digest, _) in read.items()},
-        sizes={file: size for file, (_, size) in read.items()},
+        hashes={file: image.hash for file, image in read.items()},
+        sizes={file: image.size for file, image in read.items()},
+        notices=[notice for image in read.values() for notice in image.notices],
         problems=[str(outcome) for outcome in outcomes if isinstance(outcome, InputError)],
     )
 

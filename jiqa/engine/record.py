@@ -25,7 +25,7 @@ class RepeatRecord:
     def __init__(self, stage: str, label: str, repeat: Repeat, workdir: Path, shapes: Checkpoint) -> None:
         self.label = label
         self.repeat = repeat
-        self.images_per_step = repeat.plans.between(0, 1).crops.image.size
+        self.images_per_step = repeat.crops_per_step
         self.checkpoints = Checkpoints(workdir / "checkpoints" / f"{stage}-{repeat.number}")
         self.restored = self.checkpoints.restore(shapes)
         self.done = int(self.restored.state.step) if self.restored else 0

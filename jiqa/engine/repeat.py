@@ -63,6 +63,16 @@ class Repeat:
         return Plans(self.sampler, self.seed)
 
     @functools.cached_property
+    def batch_shape(self) -> tuple[int, int]:
+        """A step's groups, and the crops in each."""
+        _, groups, crops = self.plans.between(0, 1).crops.image.shape
+        return groups, crops
+
+    @property
+    def crops_per_step(self) -> int:
+        return math.prod(self.batch_shape)
+
+    @functools.cached_property
     def steps(self) -> int:
         return self.stage.length(self.sampler)
 

@@ -82,8 +82,7 @@ def choose_atlas(choice: FeedChoice, repeats: Sequence[Repeat], devices: Mesh, r
         return atlas, size
     if math.prod(atlas.shape) > room:
         return None, f"{size}, and a device has {room / 1e9:.1f} GB for them"
-    crops_per_step = repeats[0].plans.between(0, 1).crops.image.size
-    if crops_per_step * sum(repeat.steps for repeat in repeats) < len(images):
+    if repeats[0].crops_per_step * sum(repeat.steps for repeat in repeats) < len(images):
         return None, f"it needs only some of {len(images):,} images"
     return atlas, size
 

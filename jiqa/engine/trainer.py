@@ -73,7 +73,7 @@ class StageTrainer:
     def programs(self, placement: Placement, source: CropSource) -> Programs:
         if placement not in self._programs:
             first = self.repeats[0]
-            _, groups, crops = first.plans.between(0, 1).crops.image.shape
+            groups, crops = first.batch_shape
             layout = Layout(groups, crops, placement.width, self._stage.accumulate)
             if padding := np.count_nonzero(layout.crop_numbers < 0):
                 message = "%s: %d crops do not divide among %d device(s) and %d pass(es); %d masked ones pad them."

@@ -39,18 +39,17 @@ def load_config(spelling: str, overrides: Mapping[str, str]) -> Config:
     return parse_config(values)
 
 
-def describe_run(spelling: str, overrides: Mapping[str, str]) -> str:
-    """The config's `about` where that still holds, and else what was changed."""
-    plain, changed = (load_config(spelling, each).identity() for each in ({}, overrides))
-    before, after = (flatten_dict(values, sep=".") for values in (plain, changed))
+def describe_run(config: Config, spelling: str, overrides: Mapping[str, str]) -> str:
+    """The config's `about` where that still holds, and else what was changed. The rest is what it came from."""
+    if not overrides or "about" in overrides:
+        return config.settings.about
+    before, after = (flatten_dict(each.identity(), sep=".") for each in (load_config(spelling, {}), config))
     changes = [
         f"{key}={overrides.get(key, value)}"
         for key, value in after.items()
         if value != before.get(key) and not _keeps_the_recipe(key, before.get(key), value)
     ]
-    if not changes or "about" in overrides:
-        return str(changed["about"])
-    return f"This is {spelling}, changed by {', '.join(changes)}."
+    return f"This is {spelling}, changed by {', '.join(changes)}." if changes else config.settings.about
 
 
 def _keeps_the_recipe(key: str, before: Any, after: Any) -> bool:

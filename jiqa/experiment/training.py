@@ -103,7 +103,7 @@ class Training:
         is_shared = list(owners) == [0] and self._keys[name] != "data"
         options = replace(self._options, names_repeats=len(self._inputs.repeats) > 1 and not is_shared)
         trainer = StageTrainer(name, network, settings.network.crop, repeats, options)
-        crops = repeats[0].plans.between(0, 1).crops.image.size * (1 + network.needs_reference)
+        crops = repeats[0].crops_per_step * (1 + network.needs_reference)
         weights = sum(leaf.size for leaf in jax.tree.leaves(trainer.shapes.state.variables))
         tallest = tallest_stack(options.devices, crops * math.prod(repeats[0].sampler.size), weights)
         return trainer, plan_waves(len(repeats), options.devices, settings.parallel_repeats, tallest)

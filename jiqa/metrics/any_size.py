@@ -15,9 +15,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jiqa.metrics.gmsd import gradient_similarity
-from jiqa.metrics.planes import grey, planes_of
+from jiqa.metrics.planes import NEARLY_WHOLE, grey, planes_of
 from jiqa.metrics.similarity import scale_factor
 from jiqa.metrics.ssim import SCALE_WEIGHTS, WINDOW, terms
+from jiqa.ops.filters import box_padding
 
 _RUN = 2**17  # pixels that are turned to grey in a call
 _TILE = (512, 128)  # places that are compared in a call
@@ -81,7 +82,7 @@ def _levels(pixels: np.ndarray) -> np.ndarray:
         return pixels
     values = pixels * np.float32(255)
     whole = np.rint(values)
-    return np.where(np.abs(values - whole) < 1e-4, whole, values)
+    return np.where(np.abs(values - whole) < NEARLY_WHOLE, whole, values)
 
 
 def _compared_planes(image: np.ndarray, reference: np.ndarray, round_grey: bool) -> list[_Planes]:
@@ -109,8 +110,7 @@ def _grey_run(pixels: Array, rounded: bool) -> Array:
 def _box_sums(plane: np.ndarray, factor: int, border: Any, dtype: type) -> np.ndarray:
     if factor == 1:
         return plane
-    before = (factor - 1) // 2
-    padding = [(before, max(-size % factor - before, 0)) for size in plane.shape]
+    padding = [box_padding(size, factor) for size in plane.shape]
     if padding != [(0, 0), (0, 0)]:
         plane = np.pad(plane, padding, border)
     height, width = (size // factor * factor for size in plane.shape)

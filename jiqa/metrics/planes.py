@@ -20,6 +20,7 @@ from jiqa.ops.platforms import staged
 
 SMALLEST_SIDES = {"psnr": 1, "ssim": 11, "ms_ssim": 176, "gmsd": 4, "fsim": 8, "vsi": 8, "niqe": 96, "brisque": 16}
 TAKE_ANY_BANDS = {"psnr", "ssim"}
+NEARLY_WHOLE = 1e-4  # a float this near an 8-bit level is that level
 _PIXELS_AT_ONCE = 2**23
 _GREY = (0.298936021293775, 0.587043074451121, 0.114020904255103)
 # Multiples of 2**-14, whose products with 8-bit values, and the sum of those, are exact in float32.
@@ -101,7 +102,7 @@ def planes_of(image: Array, data_range: float | None = None) -> Array:
         return image
     values = ops.to_unit_range(image, data_range) * 255
     whole = jnp.round(values)  # k / 255 * 255 is not quite k, and floats must give what uint8 gives
-    return _with_value(values, jnp.where(jnp.abs(values - whole) < 1e-4, whole, values))
+    return _with_value(values, jnp.where(jnp.abs(values - whole) < NEARLY_WHOLE, whole, values))
 
 
 def _with_value(smooth: Array, value: Array) -> Array:

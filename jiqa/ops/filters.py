@@ -46,6 +46,12 @@ def separable(x: Array, down: Sequence[float], across: Sequence[float], stride: 
     return unfused_on_cpu(partial(along, -1, across), unfused_on_cpu(partial(along, -2, down), x))
 
 
+def box_padding(size: int, factor: int) -> tuple[int, int]:
+    """Before and after a side, so that `box_reduce`'s boxes lie where MATLAB's do."""
+    before = (factor - 1) // 2
+    return before, max(-size % factor - before, 0)
+
+
 def box_reduce(x: Array, factor: int, border: Border) -> Array:
     """MATLAB's box filter followed by taking every `factor`-th sample. It is plain pooling only for a factor of 2.
 
@@ -53,6 +59,5 @@ def box_reduce(x: Array, factor: int, border: Border) -> Array:
     """
     if factor == 1:
         return as_floats(x)
-    before = (factor - 1) // 2
-    rows, columns = ((before, max(-size % factor - before, 0)) for size in x.shape[-2:])
+    rows, columns = (box_padding(size, factor) for size in x.shape[-2:])
     return separable(pad_planes(x, rows, columns, border), [1.0] * factor, [1.0] * factor, factor) / factor**2
