@@ -12,7 +12,7 @@ from typing import IO, Protocol, TypeAlias
 import numpy as np
 from PIL import Image
 
-from jiqa.data.decoding import deep, jpeg_xl, pillow
+from jiqa.data.decoding import colour_tags, deep, jpeg_xl, pillow
 from jiqa.data.raster import Raster
 from jiqa.errors import InputError
 
@@ -59,6 +59,7 @@ def read_raster(file: ImageFile) -> Raster:
         else:
             header = pillow.open_header(stream)
             raster = deep.decode(header, stream) or pillow.decode(header)
+            raster = replace(raster, left_out=raster.left_out + colour_tags.notices(header, stream))
     return replace(raster, name=str(file))
 
 
