@@ -12,7 +12,6 @@ from jiqa.metrics.any_size.resizing import resized, resizing_matrix
 from jiqa.metrics.any_size.tiling import means_by_tiles
 from tests.samples import photo
 
-IMAGE = photo(number=9)
 ORIGINAL = photo()
 
 
@@ -23,17 +22,26 @@ def noisy_pair(size):
 
 
 @pytest.mark.parametrize("size", [(176, 177), (397, 523), (650, 641), (11, 700), (900, 13)])
-def test_a_scorer_gives_its_functions_value_at_any_size_from_the_same_programs(size):
+def test_a_scorer_gives_its_functions_value_at_any_size(size):
     image, original = noisy_pair(size)
-    names = ["psnr", "ssim", "gmsd", *["ms_ssim"] * (min(size) >= 176)]
-    for name in ("ssim", "gmsd"):
-        jiqa.load(name)(IMAGE, ORIGINAL)
-    programs = any_size.pixels._grey_run, any_size.local._ssim_sums, any_size.local._gmsd_sums
-    compiled = [program._cache_size() for program in programs]
-    for name in names:
+    for name in ["psnr", "ssim", "gmsd", *["ms_ssim"] * (min(size) >= 176)]:
         expected = float(getattr(jiqa.metrics, name)(image, original))
         assert jiqa.load(name)(image, original) == pytest.approx(expected, rel=5e-6)
-    assert [program._cache_size() for program in programs] == compiled
+
+
+def test_thirty_sizes_take_at_most_three_of_each_program():
+    local, salient, statistics = any_size.local, any_size.salient, any_size.statistics
+    programs = [any_size.pixels._grey_run, local._ssim_sums, local._gmsd_sums, salient._small_saliency]
+    programs += [salient._row_sums, statistics._normalised_square, statistics._features]
+    for program in programs:
+        program.clear_cache()
+    scorers = [jiqa.load(name) for name in ("ssim", "gmsd", "vsi")]
+    for size in np.random.default_rng(0).integers(16, 700, (30, 2)):
+        image, original = noisy_pair(tuple(size))
+        any_size.brisque_features(image)
+        for scorer in scorers:
+            scorer(image, original)
+    assert {program._cache_size() for program in programs} <= {1, 2, 3}
 
 
 @hypothesis.given(
@@ -62,20 +70,6 @@ def test_a_score_does_not_depend_on_where_its_pixels_lie_in_memory(name):
     assert len({jiqa.load(name)(copy, original) for copy in copies}) == 1
 
 
-def test_vsi_and_brisque_compile_nothing_for_a_new_size():
-    salient, statistics = any_size.salient, any_size.statistics
-    programs = [salient._small_saliency, salient._row_sums]
-    programs += [statistics._normalised_square, statistics._row_sums, statistics._features]
-    compiled = []
-    for size in [(16, 16), (397, 523), (700, 17)]:
-        image, original = noisy_pair(size)
-        jiqa.load("vsi")(image, original)
-        any_size.brisque_features(image)
-        compiled.append([program._cache_size() for program in programs])
-    assert compiled[0] == compiled[-1]
-    assert all(compiled[0])
-
-
 def test_vsi_is_the_functions_where_it_reduces_an_odd_size():
     image, original = noisy_pair((643, 701))
     assert 1 - jiqa.load("vsi")(image, original) == pytest.approx(
@@ -89,9 +83,10 @@ def test_vsi_is_the_functions_on_thin_grey_floats():
     assert any_size.vsi(0 * image, 0 * image) == 1
 
 
-def test_brisque_features_are_the_functions_with_flat_areas_too():
-    image, _ = noisy_pair((261, 139))
-    image[:90] = 255
+@pytest.mark.parametrize("size", [(261, 139), (70, 1100)])
+def test_brisque_features_are_the_functions_with_flat_areas_too(size):
+    image, _ = noisy_pair(size)
+    image[: len(image) // 3] = 255
     for pixels in (image, 0 * image):
         expected = jiqa.metrics.brisque_features(pixels)
         np.testing.assert_allclose(any_size.brisque_features(pixels), expected, rtol=1e-4, atol=1e-6)

@@ -1,7 +1,7 @@
 """SSIM (Wang, Bovik, Sheikh and Simoncelli, 2004) and MS-SSIM (Wang, Simoncelli and Bovik, 2003)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -183,16 +183,21 @@ def ms_ssim_map(image: ArrayLike, reference: ArrayLike, *, data_range: float | N
     return per_image(_multiscale_map, [image, reference], "ms_ssim", data_range)
 
 
-def terms(x: Array, y: Array, window: str = "gaussian") -> tuple[Array, Array]:
+def _moments(plane: Array, taps: Sequence[float]) -> tuple[Array, Array]:
+    """The local means of a plane and of its square."""
+    return separable(plane, taps, taps), separable(plane**2, taps, taps)
+
+
+def terms(
+    x: Array, y: Array, window: str = "gaussian", moments: Callable[..., tuple[Array, Array]] = _moments
+) -> tuple[Array, Array]:
     """l = (2 μx μy + C1) / (μx² + μy² + C1), and cs = (2 σxy + C2) / (σx² + σy² + C2).
 
     Written in the sum and the difference of the images, they take four filterings, not five, and round less.
     """
     taps, correction = WINDOWS[window]
-    total, difference = x + y - 255, x - y
-    mean_total, mean_difference, square_total, square_difference = (
-        separable(plane, taps, taps) for plane in (total, difference, total**2, difference**2)
-    )
+    mean_total, square_total = moments(x + y - 255, taps)
+    mean_difference, square_difference = moments(x - y, taps)
     variance_total, variance_difference = square_total - mean_total**2, square_difference - mean_difference**2
     luminance = 1 - mean_difference**2 / (((mean_total + 255) ** 2 + mean_difference**2) / 2 + _C1)
     return luminance, 1 - variance_difference / ((variance_total + variance_difference) / 2 + _C2 / correction)

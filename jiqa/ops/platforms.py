@@ -30,7 +30,13 @@ def by_platform(
 
 def is_tracing() -> bool:
     """Whether this thread is within a `jit`, where even work on constants gives tracers."""
-    return isinstance(jnp.add(0, 0), jax.core.Tracer)
+    return isinstance(_work_on_constants(), jax.core.Tracer)
+
+
+@jax.jit
+def _work_on_constants() -> Array:
+    """With no argument to send to a device, a call takes microseconds."""
+    return jnp.add(0, 0)
 
 
 def staged(transform: Callable[[Callable[..., Any]], Result], body: Callable[..., Any]) -> Result:

@@ -15,6 +15,8 @@ from jiqa.metrics.any_size.tiling import Tile, means_by_tiles, without_padding
 from jiqa.metrics.gmsd import gradient_similarity
 from jiqa.metrics.similarity import scale_factor
 from jiqa.metrics.ssim import PADDINGS, SCALE_WEIGHTS, WINDOWS, Form, terms
+from jiqa.ops.filters import shifts, weighted_sum
+from jiqa.ops.platforms import unfused_on_cpu
 
 
 def psnr(image: np.ndarray, reference: np.ndarray) -> float:
@@ -68,9 +70,27 @@ def _ssim_means(cases: Sequence[Planes], window: str, with_luminance: Sequence[b
 def _ssim_sums(planes: Array, counts: Array, shares: Array, with_luminance: Array, window: str) -> Array:
     """`shares` turns each row's sums into means."""
     x, y = (plane * shares[:, None] for plane in planes)
-    luminance, structure = terms(x, y, window)
+    luminance, structure = terms(x, y, window, _tile_moments)
     local = jnp.where(with_luminance[: len(counts), None], luminance * structure, structure)
     return without_padding(local, counts).sum(axis=1)[None]
+
+
+def _tile_moments(plane: Array, taps: Sequence[float]) -> tuple[Array, Array]:
+    """The local means of a plane and of its square, with only the pass down the columns written to memory."""
+
+    def down(plane: Array) -> tuple[Array, Array]:
+        seen = shifts(plane, len(taps), 0)
+        return _symmetric_sum(taps, seen), _symmetric_sum(taps, [value**2 for value in seen])
+
+    mean, square = (_symmetric_sum(taps, shifts(part, len(taps), 1)) for part in unfused_on_cpu(down, plane))
+    return mean, square
+
+
+def _symmetric_sum(taps: Sequence[float], seen: Sequence[Array]) -> Array:
+    """The values that share a tap are added first."""
+    middle = len(taps) // 2
+    pairs = [seen[place] + seen[-1 - place] for place in range(middle)]
+    return weighted_sum(taps[: middle + 1], [*pairs, seen[middle]])
 
 
 @partial(jax.jit, compiler_options=FOR_SHORT_LOOPS)

@@ -13,6 +13,7 @@ from jiqa.metrics.planes import NEARLY_WHOLE, grey, planes_of
 from jiqa.ops.filters import box_padding
 
 _RUN = 2**17  # pixels that are turned to grey in a call
+_SHORT_RUN = 2**16  # for an image of fewer
 FOR_SHORT_LOOPS = {
     "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits, even where a CPU has more
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # waking a thread takes longer than such a loop
@@ -34,7 +35,7 @@ class Planes(NamedTuple):
         )
 
     def padded(self, width: int, border: Any) -> "Planes":
-        return self._replace(each=[np.pad(plane, width, border) for plane in self.each])
+        return self._replace(each=[_padded(plane, width, border) for plane in self.each])
 
 
 def runs_of(image: np.ndarray) -> Iterator[np.ndarray]:
@@ -70,24 +71,25 @@ def rounded_grey(image: np.ndarray) -> np.ndarray:
 def _grey_runs(image: np.ndarray, rounded: bool) -> dict[int, Array]:
     """Each run's grey, by its first pixel. Runs may overlap, which saves padding the last."""
     pixels = image.reshape(-1, 3)
-    if len(pixels) < _RUN:
-        pixels = np.pad(pixels, ((0, _RUN - len(pixels)), (0, 0)))
-    last = len(pixels) - _RUN
-    starts = {0, *range(_aligned_start(pixels), last, _RUN), last}
-    return {start: _grey_run(pixels[start : start + _RUN], rounded) for start in sorted(starts)}
+    length = _RUN if len(pixels) >= _RUN else _SHORT_RUN
+    if len(pixels) < length:
+        pixels = np.pad(pixels, ((0, length - len(pixels)), (0, 0)))
+    last = len(pixels) - length
+    starts = {0, *range(_aligned_start(pixels, length), last, length), last}
+    return {start: _grey_run(pixels[start : start + length], rounded) for start in sorted(starts)}
 
 
-def _aligned_start(pixels: np.ndarray) -> int:
+def _aligned_start(pixels: np.ndarray, length: int) -> int:
     """Where the second run starts. On a CPU, JAX copies an array unless its address is a multiple of 64."""
     address, step = pixels.ctypes.data, pixels.strides[0]
-    aligned = (start for start in range(_RUN, _RUN - 64, -1) if (address + start * step) % 64 == 0)
-    return next(aligned, _RUN)
+    aligned = (start for start in range(length, length - 64, -1) if (address + start * step) % 64 == 0)
+    return next(aligned, length)
 
 
 def _joined(runs: dict[int, Array], height: int, width: int) -> np.ndarray:
-    pixels = np.empty(max(runs) + _RUN, runs[0].dtype)
+    pixels = np.empty(max(runs) + len(runs[0]), runs[0].dtype)
     for start, run in runs.items():
-        pixels[start : start + _RUN] = run
+        pixels[start : start + len(run)] = run
     return pixels[: height * width].reshape(height, width)
 
 
@@ -95,6 +97,14 @@ def _joined(runs: dict[int, Array], height: int, width: int) -> np.ndarray:
 def _grey_run(pixels: Array, rounded: bool) -> Array:
     values = grey(planes_of(pixels[None]), rounded)[0]
     return values.astype(jnp.uint8) if rounded and pixels.dtype == jnp.uint8 else values
+
+
+def _padded(plane: np.ndarray, width: int, border: Any) -> np.ndarray:
+    if border != "constant":
+        return np.asarray(np.pad(plane, width, border))
+    padded = np.zeros([side + 2 * width for side in plane.shape], plane.dtype)  # np.pad takes far longer to start
+    padded[width:-width, width:-width] = plane
+    return padded
 
 
 def _box_sums(plane: np.ndarray, factor: int, border: Any, dtype: type) -> np.ndarray:

@@ -16,12 +16,12 @@ from jiqa.metrics.vsi import FLAT, SALIENCY_SIDE, local_terms, small_saliency
 from jiqa.ops.filters import box_padding
 from jiqa.ops.integers import ceil_div
 
-_small_saliency = jax.jit(small_saliency, compiler_options=serial_fft_options())
+_small_saliency = jax.jit(small_saliency, compiler_options=FOR_SHORT_LOOPS | (serial_fft_options() or {}))
 
 
 def vsi(image: np.ndarray, reference: np.ndarray) -> float:
     def row_sums(tile: Tile) -> Array:
-        return _row_sums(tile.planes, tile.counts)
+        return _row_sums(tile.planes, tile.counts, np.float32(factor**2))
 
     size = image.shape[:2]
     factor = scale_factor(image[..., 0])
@@ -30,7 +30,7 @@ def vsi(image: np.ndarray, reference: np.ndarray) -> float:
     for pixels in (image, reference):
         bands = _bands(pixels)
         saliencies.append(_small_saliency(_at_saliency_size(bands)))  # under way while the host goes on
-        colours += [sums / np.float32(factor**2) for sums in Planes(bands).reduced(factor, "constant").each]
+        colours += Planes(bands).reduced(factor, "constant").each
     reduced = [_reduced_saliency(np.asarray(saliency), size, factor) for saliency in saliencies]
     planes = Planes([*colours, *reduced]).padded(1, "constant")
     [lost], [weight] = means_by_tiles(row_sums, [planes.each], 3)
@@ -89,8 +89,12 @@ def _to_boxes(side: int, factor: int) -> Matrix:
 
 
 @partial(jax.jit, compiler_options=FOR_SHORT_LOOPS)
-def _row_sums(planes: Array, counts: Array) -> Array:
-    """The sums of the weighted dissimilarity, and of the weight. The planes are two colours and two saliencies."""
-    similarity, saliency = local_terms(planes[:3], planes[3:6], planes[6, 1:-1, 1:-1], planes[7, 1:-1, 1:-1])
+def _row_sums(planes: Array, counts: Array, summed: Array) -> Array:
+    """The sums of the weighted dissimilarity, and of the weight.
+
+    The planes are two colours, as sums of `summed` pixels, and two saliencies.
+    """
+    colours = planes[:6] * (1 / summed)
+    similarity, saliency = local_terms(colours[:3], colours[3:], planes[6, 1:-1, 1:-1], planes[7, 1:-1, 1:-1])
     weight = without_padding(saliency + LEAST_WEIGHT, counts)
     return jnp.stack([((1 - similarity) * weight).sum(axis=1), weight.sum(axis=1)])

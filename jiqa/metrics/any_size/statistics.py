@@ -1,24 +1,22 @@
-"""BRISQUE's features. They are fitted to sums over the image, which tiles can add up."""
+"""BRISQUE's features. They are fitted to sums over the image, which can be taken in parts."""
 
 from functools import partial
 from itertools import product
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from numpy.lib.stride_tricks import sliding_window_view
 
 from jiqa.metrics.any_size.pixels import FOR_SHORT_LOOPS, rounded_grey
 from jiqa.metrics.any_size.resizing import resized, resizing_matrix
-from jiqa.metrics.any_size.tiling import means_by_tiles, without_padding
 from jiqa.metrics.brisque import features_from_sums
 from jiqa.metrics.scene_statistics import NEIGHBOURS, Sums, normalised_within
 from jiqa.ops.integers import ceil_div
-from jiqa.ops.platforms import written_out
 
-_SIDE = 256  # of the squares that are normalised in a call
+_SIDES = (64, 128, 256)  # of the squares that are normalised in a call; a small image takes the first that it fits
 _REACH = 3  # of the window
+_BLOCK = 2**15  # pixels that are summed at a time
+_LONGEST_ROW = 1024  # that is summed in float32
 
 
 def brisque_features(image: np.ndarray) -> np.ndarray:
@@ -26,26 +24,28 @@ def brisque_features(image: np.ndarray) -> np.ndarray:
     started = [_normalised_squares(whole)]  # under way while the host halves it
     halved = resized(whole, *(resizing_matrix(side, ceil_div(side, 2), "bicubic", 0.5) for side in whole.shape))
     started.append(_normalised_squares(halved))
-    scales = [[_wrapped(started.pop(0), *plane.shape)] for plane in (whole, halved)]
-    means = means_by_tiles(lambda tile: _row_sums(tile.planes[0], tile.counts), scales, 3, may_turn=False)
+    sums = np.array([_sums(_wrapped(started.pop(0), *plane.shape)) for plane in (whole, halved)])
     counts = np.array([whole.size, halved.size], np.float32)
-    sums = (means * counts).T.reshape(len(scales), -1, len(Sums._fields))
     return np.asarray(_features(sums.astype(np.float32), counts))
 
 
 def _normalised_squares(plane: np.ndarray) -> dict[tuple[int, ...], Array]:
     """X in squares, by their corners."""
-    padded = np.pad(plane, [(_REACH, -side % _SIDE + _REACH) for side in plane.shape])
-    squares = sliding_window_view(padded, (_SIDE + 2 * _REACH,) * 2)
-    corners = product(*(range(0, side, _SIDE) for side in plane.shape))
-    return {corner: _normalised_square(squares[corner].astype(np.float32)) for corner in corners}
+    side = next((side for side in _SIDES if side >= max(plane.shape)), _SIDES[-1])
+    padded = np.zeros([ceil_div(size, side) * side + 2 * _REACH for size in plane.shape], plane.dtype)
+    padded[_REACH : _REACH + len(plane), _REACH : _REACH + plane.shape[1]] = plane
+    span = side + 2 * _REACH
+    return {
+        (top, left): _normalised_square(padded[top : top + span, left : left + span].astype(np.float32))
+        for top, left in product(*(range(0, size, side) for size in plane.shape))
+    }
 
 
 def _wrapped(squares: dict[tuple[int, ...], Array], height: int, width: int) -> np.ndarray:
     """X, with a margin of 1 from its opposite edges."""
     x = np.empty((height + 2, width + 2), np.float32)
     for (top, left), square in squares.items():
-        part = x[1:-1, 1:-1][top : top + _SIDE, left : left + _SIDE]
+        part = x[1:-1, 1:-1][top : top + len(square), left : left + len(square)]
         part[:] = np.asarray(square)[: part.shape[0], : part.shape[1]]
     x[[0, -1]] = x[[-2, 1]]
     x[:, [0, -1]] = x[:, [-2, 1]]
@@ -57,14 +57,44 @@ def _normalised_square(square: Array) -> Array:
     return normalised_within(square)[0]
 
 
-@partial(jax.jit, compiler_options=FOR_SHORT_LOOPS)
-def _row_sums(x: Array, counts: Array) -> Array:
-    """[samples * sums, rows], for X and its products with its neighbours."""
+def _sums(x: np.ndarray) -> np.ndarray:
+    """[samples, sums], for X and its products with its neighbours. It works in blocks that fit the cache."""
+    height, width = (side - 2 for side in x.shape)
+    columns = min(width, _LONGEST_ROW)
+    rows = _BLOCK // columns
+    corners = product(range(0, height, rows), range(0, width, columns))
+    blocks = (x[top : top + rows + 2, left : left + columns + 2] for top, left in corners)
+    return np.sum([_block_sums(block) for block in blocks], axis=0)
+
+
+def _block_sums(x: np.ndarray) -> np.ndarray:
+    """Each term of a product follows from the terms of its factors, so the products themselves are never formed."""
     height, width = x.shape
-    own = without_padding(x[1:-1, 1:-1], counts)
-    neighbours = [x[1 - down : height - 1 - down, 1 - across : width - 1 - across] for down, across in NEIGHBOURS]
-    samples = [own, *(own * neighbour for neighbour in neighbours)]
-    return jnp.concatenate([jnp.stack(Sums.of(written_out(sample), axis=-1)) for sample in samples])
+    terms = np.empty((len(Sums._fields), height, width), np.float32)
+    negative, positive, _, _, magnitude = terms
+    np.less(x, 0, out=negative)
+    np.greater(x, 0, out=positive)
+    np.abs(x, out=magnitude)
+    np.multiply(terms[:2], x * x, out=terms[2:4])
+
+    own = terms[:, 1:-1, 1:-1]
+    sums = [_dot(own, np.ones(width - 2, np.float32))]
+    for down, across in NEIGHBOURS:
+        other = terms[:, 1 - down : height - 1 - down, 1 - across : width - 1 - across]
+        counts = _by_sign(own[:2], other[:2])
+        squares = _by_sign(own[2:4], other[2:4])
+        sums.append(np.array([*counts, *squares, _dot(own[4], other[4])]))
+    return np.array(sums)
+
+
+def _by_sign(own: np.ndarray, other: np.ndarray) -> tuple[float, float]:
+    """From each factor's terms below and above 0, the product's: it is below 0 where their signs differ."""
+    return _dot(own, other[::-1]).sum(), _dot(own, other).sum()
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Over the last two axes."""
+    return np.asarray(np.vecdot(a, b).sum(axis=-1, dtype=np.float64))
 
 
 @jax.jit
