@@ -83,7 +83,7 @@ def test_vsi_is_the_functions_on_thin_grey_floats():
     assert any_size.vsi(0 * image, 0 * image) == 1
 
 
-@pytest.mark.parametrize("size", [(261, 139), (70, 1100)])
+@pytest.mark.parametrize("size", [(261, 139), (140, 1100)])
 def test_brisque_features_are_the_functions_with_flat_areas_too(size):
     image, _ = noisy_pair(size)
     image[: len(image) // 3] = 255

@@ -15,7 +15,7 @@ from jiqa.ops.integers import ceil_div
 
 _SIDES = (64, 128, 256)  # of the squares that are normalised in a call; a small image takes the first that it fits
 _REACH = 3  # of the window
-_BLOCK = 2**15  # pixels that are summed at a time
+_BLOCK = 2**17  # pixels that are summed at a time; with fewer, threads wait for each other between NumPy's calls
 _LONGEST_ROW = 1024  # that is summed in float32
 
 
@@ -58,7 +58,7 @@ def _normalised_square(square: Array) -> Array:
 
 
 def _sums(x: np.ndarray) -> np.ndarray:
-    """[samples, sums], for X and its products with its neighbours. It works in blocks that fit the cache."""
+    """[samples, sums], for X and its products with its neighbours. Blocks bound its memory."""
     height, width = (side - 2 for side in x.shape)
     columns = min(width, _LONGEST_ROW)
     rows = _BLOCK // columns
