@@ -1,6 +1,7 @@
 """What this process may use of the machine."""
 
 import ctypes
+import functools
 import os
 import platform
 from contextlib import suppress
@@ -29,3 +30,12 @@ def release_memory() -> None:
     """Give back what the allocator has kept, in pieces that may be too small for what comes next."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
+
+
+@functools.cache
+def has_intel_cpu() -> bool:
+    try:
+        with open("/proc/cpuinfo") as description:
+            return "GenuineIntel" in description.read(1024)
+    except OSError:
+        return "Intel" in platform.processor()

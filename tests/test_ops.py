@@ -53,6 +53,21 @@ def test_every_form_of_convolution_matches_lax(shape, side, stride, padding, out
         np.testing.assert_allclose(result, expected, atol=(1e-5 if dtype == "float32" else 2e-2) * abs(expected).max())
 
 
+@pytest.mark.parametrize("is_intel", [True, False])
+def test_winograd_matches_lax_on_either_cpu_with_a_spare_tile_and_a_wide_kernel(monkeypatch, is_intel):
+    monkeypatch.setattr(winograd, "has_intel_cpu", lambda: is_intel)
+    rng = np.random.default_rng(0)
+    x, kernel = (jnp.float32(rng.normal(size=shape)) for shape in [(4, 16, 15, 8), (3, 3, 8, 192)])
+
+    def native(x, kernel):
+        return lax.conv_general_dilated(x, kernel, (1, 1), "SAME", dimension_numbers=("NHWC", "HWIO", "NHWC"))
+
+    y, pull_back = jax.vjp(native, x, kernel)
+    ours = jax.jit(lambda x, kernel, y: (winograd.forward(x, kernel, 1), winograd.kernel_gradient(x, y, 1)))
+    for result, expected in zip(ours(x, kernel, y), (y, pull_back(y)[1]), strict=True):
+        np.testing.assert_allclose(result, expected, atol=1e-5 * abs(expected).max())
+
+
 def test_convolution_works_under_vmap():
     rng = np.random.default_rng(0)
     x, kernel = jnp.float32(rng.normal(size=(2, 2, 16, 16, 32))), jnp.float32(rng.normal(size=(3, 3, 32, 32)))

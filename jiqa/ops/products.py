@@ -1,13 +1,30 @@
 """Matrix products in the shapes that XLA's CPU backend is fast at. Sums are in float32 or better."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from jiqa.machine import has_intel_cpu
 from jiqa.ops.platforms import unfused
 
 _NARROW, _PARTS = 64, 16
+_ONLY_SUMS_BY_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE"}
+
+
+@functools.cache
+def options_for_products(dtype: DTypeLike) -> dict[str, str] | None:
+    """Compiler options for a whole program. On Intel's CPUs, oneDNN multiplies float32 faster than XLA's default."""
+    if dtype != jnp.float32 or jax.default_backend() != "cpu" or not has_intel_cpu():
+        return None
+    try:
+        jax.jit(lambda: 0, compiler_options=_ONLY_SUMS_BY_YNNPACK).lower().compile()
+    except jax.errors.JaxRuntimeError:  # a JAX without that option
+        return None
+    return _ONLY_SUMS_BY_YNNPACK
 
 
 def product(left: Array, right: Array) -> Array:

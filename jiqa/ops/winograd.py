@@ -12,10 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jiqa.machine import has_intel_cpu
 from jiqa.ops.integers import ceil_div
 from jiqa.ops.platforms import unfused
 
 _TILE = 4
+_WIDE = 192  # outputs of a kernel
+_CLASHING_TILES = 64  # a multiple of so many gets a spare one
 # By the span of an input tile. For 6, these round far less in float32 than the textbook's 0, ±1 and ±2.
 _POINTS = {4: (0, 1, -1), 6: (0, 0.625, -0.625, 1.5, -1.5), 8: (0, 1, -1, 0.5, -0.5, 2, -2)}
 
@@ -59,19 +62,37 @@ def _take_rows(rows: Array, numbers: Array) -> Array:
 
 
 def _tiles(x: Array, counts: tuple[int, int], span: int, padding: int, tile: int = _TILE) -> Array:
-    """[span², n * rows * columns * channels] in float32, with zeros outside the image."""
+    """[span², tiles * channels] in float32, with zeros outside the image, and in any spare tile."""
     n, height, width, channels = x.shape
     down, across, image, row, column = jnp.indices((span, span, n, *counts), sparse=True)
     top, left = tile * row + down - padding, tile * column + across - padding
     inside = (top >= 0) & (top < height) & (left >= 0) & (left < width)
     pixels = jnp.pad(x.reshape(-1, channels).astype(jnp.float32), ((1, 0), (0, 0)))
-    return _take_rows(pixels, jnp.where(inside, 1 + (image * height + top) * width + left, 0)).reshape(span**2, -1)
+    numbers = jnp.where(inside, 1 + (image * height + top) * width + left, 0).reshape(span**2, -1)
+    # Rows that lie a large power of two apart evict each other from the cache.
+    spare = int(numbers.shape[1] % _CLASHING_TILES == 0)
+    return _take_rows(pixels, jnp.pad(numbers, ((0, 0), (0, spare)))).reshape(span**2, -1)
+
+
+def _applied(transform: np.ndarray, tiles: Array) -> Array:
+    """`transform @ tiles`. Given a transposed left side, XLA calls oneDNN, which on Intel's CPUs is the faster."""
+    if has_intel_cpu():
+        return jnp.einsum("ji,jk->ik", transform.T, tiles)
+    return transform @ tiles
+
+
+def _products(tiles: Array, kernels: Array) -> Array:
+    """`tiles @ kernels`. With wide kernels, oneDNN repays transposing the tiles."""
+    if not has_intel_cpu() or kernels.shape[-1] < _WIDE:
+        return tiles @ kernels
+    turned = unfused(lambda tiles: tiles.mT.ravel(), tiles).reshape(tiles.mT.shape)
+    return turned.mT @ kernels
 
 
 def _transformed_tiles(x: Array, counts: tuple[int, int], padding: int, tile: int = _TILE, side: int = 3) -> Array:
     """B' d B for every tile: [span², tiles, channels]."""
     span = tile + side - 1
-    tiles = _transforms(tile, side).of_input @ _tiles(x, counts, span, padding, tile)
+    tiles = _applied(_transforms(tile, side).of_input, _tiles(x, counts, span, padding, tile))
     return tiles.reshape(span**2, -1, x.shape[-1])
 
 
@@ -92,11 +113,11 @@ def with_transformed(x: Array, kernels: Array, side: int, padding: int) -> Array
     points, _, outputs = kernels.shape
     tile = math.isqrt(points) - side + 1
     rows, columns = _tile_counts(height, width, tile)
-    products = _transformed_tiles(x, (rows, columns), padding, tile, side) @ kernels
-    y = _transforms(tile, side).of_output @ products.reshape(points, -1)
+    products = _products(_transformed_tiles(x, (rows, columns), padding, tile, side), kernels)
+    y = _applied(_transforms(tile, side).of_output, products.reshape(points, -1))
     image, top, left = jnp.indices((n, height, width), sparse=True)
     place = (image * rows + top // tile) * columns + left // tile
-    numbers = (top % tile * tile + left % tile) * n * rows * columns + place
+    numbers = (top % tile * tile + left % tile) * products.shape[1] + place
     return _take_rows(y.reshape(-1, outputs), numbers).reshape(n, height, width, outputs).astype(x.dtype)
 
 
@@ -105,6 +126,6 @@ def kernel_gradient(x: Array, gradient: Array, padding: int) -> Array:
     outputs = gradient.shape[-1]
     _, of_kernel, of_output = _transforms(_TILE, 3)
     points = len(of_kernel)
-    gradient = (of_output.T @ _tiles(gradient, counts, _TILE, 0)).reshape(points, -1, outputs)
+    gradient = _applied(of_output.T, _tiles(gradient, counts, _TILE, 0)).reshape(points, -1, outputs)
     kernels = _transformed_tiles(x, counts, padding).mT @ gradient
     return (of_kernel.T @ kernels.reshape(points, -1)).reshape(3, 3, -1, outputs).astype(x.dtype)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -10,7 +11,7 @@ from jiqa.errors import InputError, choices
 from jiqa.models.perceptual.backbones import ALEXNET, VGG, Params
 from jiqa.models.perceptual.distance import Distance, Formula, Moments, by_level, count_of, mean_of
 from jiqa.ops.guarded import root
-from jiqa.ops.platforms import unfused_on_cpu
+from jiqa.ops.platforms import unfused_on_cpu, written_out
 
 
 class LPIPS(Distance):
@@ -50,7 +51,21 @@ def _local(params: Params, xs: Sequence[Array], ys: Sequence[Array], _: Moments 
 def _unit(x: Array) -> Array:
     x = x.astype(jnp.float32)
     # Fused, a CPU would take the root again for each channel.
-    return x * unfused_on_cpu(lambda squares: 1 / (root(squares) + 1e-10), (x * x).sum(axis=-1, keepdims=True))
+    scale = unfused_on_cpu(lambda squares: 1 / (root(squares) + 1e-10), (x * x).sum(axis=-1, keepdims=True))
+    return _scaled(x, scale)
+
+
+@jax.custom_jvp
+def _scaled(x: Array, scale: Array) -> Array:
+    """`x * scale`. Its gradient writes out a product before summing it, which fused takes a CPU six times as long."""
+    return x * scale
+
+
+@_scaled.defjvp
+def _scaled_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    x, scale = primals
+    of_x, of_scale = tangents
+    return x * scale, of_x * scale + x * written_out(jnp.broadcast_to(of_scale, x.shape))
 
 
 def _moments(params: Params, xs: Sequence[Array], ys: Sequence[Array], masks: Sequence[Array | None]) -> Moments:
