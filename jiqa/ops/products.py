@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +16,29 @@ from jiqa.ops.platforms import unfused
 _NARROW, _PARTS = 64, 16
 _ONLY_SUMS_BY_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE"}
 
+all_by_onednn = jax.make_user_context(False)  # true while tracing a program whose products all go to oneDNN
+
+
+def jit_with_fast_products(function: Callable[..., Any], dtype: DTypeLike) -> Callable[..., Any]:
+    """`jax.jit`, for a whole program. On Intel's CPUs, oneDNN multiplies float32 faster than XLA's default, YNNPACK."""
+    if dtype != jnp.float32 or jax.default_backend() != "cpu" or not has_intel_cpu() or not _can_choose_library():
+        return jax.jit(function)
+
+    @functools.wraps(function)
+    def by_onednn(*arguments: Any) -> Any:
+        with all_by_onednn(True):
+            return function(*arguments)
+
+    return jax.jit(by_onednn, compiler_options=_ONLY_SUMS_BY_YNNPACK)
+
 
 @functools.cache
-def options_for_products(dtype: DTypeLike) -> dict[str, str] | None:
-    """Compiler options for a whole program. On Intel's CPUs, oneDNN multiplies float32 faster than XLA's default."""
-    if dtype != jnp.float32 or jax.default_backend() != "cpu" or not has_intel_cpu():
-        return None
+def _can_choose_library() -> bool:
     try:
         jax.jit(lambda: 0, compiler_options=_ONLY_SUMS_BY_YNNPACK).lower().compile()
     except jax.errors.JaxRuntimeError:  # a JAX without that option
-        return None
-    return _ONLY_SUMS_BY_YNNPACK
+        return False
+    return True
 
 
 def product(left: Array, right: Array) -> Array:

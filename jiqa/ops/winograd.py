@@ -15,6 +15,7 @@ from jaxtyping import Array
 from jiqa.machine import has_intel_cpu
 from jiqa.ops.integers import ceil_div
 from jiqa.ops.platforms import unfused
+from jiqa.ops.products import all_by_onednn
 
 _TILE = 4
 _WIDE = 192  # outputs of a kernel
@@ -82,8 +83,8 @@ def _applied(transform: np.ndarray, tiles: Array) -> Array:
 
 
 def _products(tiles: Array, kernels: Array) -> Array:
-    """`tiles @ kernels`. With wide kernels, oneDNN repays transposing the tiles."""
-    if not has_intel_cpu() or kernels.shape[-1] < _WIDE:
+    """`tiles @ kernels`. With wide kernels, it pays to transpose the tiles in order to reach oneDNN."""
+    if not has_intel_cpu() or all_by_onednn.value or kernels.shape[-1] < _WIDE:
         return tiles @ kernels
     turned = unfused(lambda tiles: tiles.mT.ravel(), tiles).reshape(tiles.mT.shape)
     return turned.mT @ kernels

@@ -21,7 +21,7 @@ from jiqa.machine import release_memory
 from jiqa.models.perceptual import backbones
 from jiqa.models.perceptual.backbones import Params
 from jiqa.models.perceptual.distance import Formula, Moments
-from jiqa.ops.products import options_for_products
+from jiqa.ops.products import jit_with_fast_products
 from jiqa.scoring.pending import Pending
 from jiqa.scoring.tiles import Tile, tiles_of
 
@@ -66,8 +66,7 @@ def programs(formula: Formula, dtype: Any, padded: tuple[int, ...]) -> Programs:
     def local(params: Params, images: Array, geometry: Array, ys: list[Array], whole: Moments) -> list[Array]:
         return formula.local(params, features(params, images, geometry), ys, whole)
 
-    options = options_for_products(dtype)
-    return Programs(*(jax.jit(function, compiler_options=options) for function in (features, moments, local)))
+    return Programs(*(jit_with_fast_products(function, dtype) for function in (features, moments, local)))
 
 
 def cores(formula: Formula, geometry: Any) -> Iterator[tuple[Any, Any]]:
