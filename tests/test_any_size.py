@@ -31,17 +31,19 @@ def test_a_scorer_gives_its_functions_value_at_any_size(size):
 
 def test_thirty_sizes_take_at_most_three_of_each_program():
     local, salient, statistics = any_size.local, any_size.salient, any_size.statistics
-    programs = [any_size.pixels._grey_run, local._ssim_sums, local._gmsd_sums, salient._small_saliency]
-    programs += [salient._row_sums, statistics._normalised_square, statistics._features]
-    for program in programs:
+    most = {salient._small_saliency: 1, statistics._features: 1, any_size.pixels._grey_run: 2}
+    most |= dict.fromkeys([local._ssim_sums, local._gmsd_sums, salient._row_sums, statistics._normalised_square], 3)
+    for program in most:
         program.clear_cache()
-    scorers = [jiqa.load(name) for name in ("ssim", "gmsd", "vsi")]
+    scorers = [jiqa.load(name) for name in ("ssim", "ms_ssim", "gmsd", "vsi")]
     for size in np.random.default_rng(0).integers(16, 700, (30, 2)):
         image, original = noisy_pair(tuple(size))
         any_size.brisque_features(image)
         for scorer in scorers:
-            scorer(image, original)
-    assert {program._cache_size() for program in programs} <= {1, 2, 3}
+            if min(size) >= scorer.smallest_side:
+                scorer(image, original)
+    for program, count in most.items():
+        assert 1 <= program._cache_size() <= count
 
 
 @hypothesis.given(
