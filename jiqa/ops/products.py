@@ -60,5 +60,9 @@ def sum_of_outer_products(left: Array, right: Array) -> Array:
         return sum_of_outer_products(right, left).mT
     parts = math.gcd(left.shape[-2], _PARTS) if left.shape[-1] <= _NARROW else 1
     left, right = (side.reshape(*side.shape[:-2], parts, -1, side.shape[-1]) for side in (left, right))
-    turned = unfused(lambda left: left.mT.ravel(), left).reshape(left.mT.shape)
-    return _wide_product(turned, right).sum(axis=-3).astype(left.dtype)
+    return _wide_product(transposed_copy(left), right).sum(axis=-3).astype(left.dtype)
+
+
+def transposed_copy(matrices: Array) -> Array:
+    """`matrices.mT`, written out, so that XLA cannot fold it into the product that follows."""
+    return unfused(lambda matrices: matrices.mT.ravel(), matrices).reshape(matrices.mT.shape)

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jiqa.machine import has_intel_cpu
 from jiqa.ops.integers import ceil_div
 from jiqa.ops.platforms import unfused
-from jiqa.ops.products import all_by_onednn
+from jiqa.ops.products import all_by_onednn, transposed_copy
 
 _TILE = 4
 _WIDE = 192  # outputs of a kernel
@@ -86,8 +86,7 @@ def _products(tiles: Array, kernels: Array) -> Array:
     """`tiles @ kernels`. With wide kernels, it pays to transpose the tiles in order to reach oneDNN."""
     if not has_intel_cpu() or all_by_onednn.value or kernels.shape[-1] < _WIDE:
         return tiles @ kernels
-    turned = unfused(lambda tiles: tiles.mT.ravel(), tiles).reshape(tiles.mT.shape)
-    return turned.mT @ kernels
+    return transposed_copy(tiles).mT @ kernels
 
 
 def _transformed_tiles(x: Array, counts: tuple[int, int], padding: int, tile: int = _TILE, side: int = 3) -> Array:
