@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.photographs import write_photographs, write_rated_photographs
+from benchmarks.photographs import write_cuts, write_photographs, write_rated_photographs
 from benchmarks.processes import cost_of_python
 from benchmarks.timing import Options, Row
 
@@ -33,7 +33,10 @@ def run(case: str, options: Options) -> Iterator[Row]:
     np.random.default_rng(0).shuffle(sizes)
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
-        write_photographs(scratch / "images", sizes, ".jpg")
+        if options.images:
+            write_cuts(scratch / "images", sizes, Path(options.images))
+        else:
+            write_photographs(scratch / "images", sizes, ".jpg")
         megabytes = _megabytes_after_each_image(_model_arguments(case, scratch), scratch)
     early, late = (float(np.median(megabytes[count - _READINGS : count])) for count in (100, 400))
     yield {

@@ -1,4 +1,4 @@
-"""Folders of images for the benchmarks: cuts of the photographs that come with scikit-image."""
+"""Folders of images for the benchmarks: cuts of the photographs that come with scikit-image, or of the user's."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,6 +7,7 @@ import numpy as np
 from PIL import Image
 
 from jiqa.data.demonstration import photographs
+from jiqa.data.folders import find_images
 from jiqa.data.images import load_image
 
 
@@ -19,6 +20,17 @@ def write_photographs(folder: Path, sizes: Sequence[tuple[int, int]], suffix: st
         mirrored = np.pad(originals[number % 6], ((0, number + height), (0, width), (0, 0)), "symmetric")
         Image.fromarray(mirrored[number : number + height, :width]).save(file, quality=90, compress_level=1)
     return files
+
+
+def write_cuts(folder: Path, sizes: Sequence[tuple[int, int]], source: Path) -> None:
+    """For each height and width, the corner of another photograph in `source`."""
+    folder.mkdir(parents=True)
+    originals = (load_image(file) for file in find_images(source))
+    for number, (height, width) in enumerate(sizes):
+        original = next((image for image in originals if len(image) >= height and image.shape[1] >= width), None)
+        if original is None:
+            raise ValueError(f"{source} needs {len(sizes)} photographs, some of at least {width}x{height} pixels.")
+        Image.fromarray(original[:height, :width]).save(folder / f"{number:05}.jpg", quality=90)
 
 
 def write_rated_photographs(folder: Path, count: int, side: int) -> Path:
