@@ -31,7 +31,8 @@ def test_a_scorer_gives_its_functions_value_at_any_size(size):
 
 def test_thirty_sizes_take_at_most_three_of_each_program():
     local, salient, statistics = any_size.local, any_size.salient, any_size.statistics
-    most = {salient._small_saliency: 1, statistics._features: 1, any_size.pixels._grey_run: 2}
+    most = {salient._small_saliency: 1, statistics._features: 1}
+    most[any_size.pixels._grey_run] = 3  # lengths of a run
     most |= dict.fromkeys([local._ssim_sums, local._gmsd_sums, salient._row_sums, statistics._normalised_square], 3)
     for program in most:
         program.clear_cache()

@@ -68,9 +68,13 @@ class CropPolicy(Record, frozen=True):
 
     def shares_of_best(self, scores: Any) -> Any:
         """`shares`, with 0 for a window that is not among the best, from `[..., windows]` of NumPy or JAX."""
-        count, places = scores.shape[-1], (-scores).argsort(axis=-1, stable=True).argsort(axis=-1)
-        among_best = places < max(math.floor(self.best * count + 0.5), 1)
-        return among_best * np.broadcast_to(self.shares(count), scores.shape)
+        count = scores.shape[-1]
+        shares = np.broadcast_to(self.shares(count), scores.shape)
+        kept = max(math.floor(self.best * count + 0.5), 1)
+        if kept >= count:
+            return shares
+        places = (-scores).argsort(axis=-1, stable=True).argsort(axis=-1)
+        return (places < kept) * shares
 
     def windows(self, height: int, width: int, side: int) -> np.ndarray:
         """[count, 4] of top, left, height and width."""

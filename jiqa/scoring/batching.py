@@ -119,6 +119,8 @@ class BatchedNetwork:
         return chunking(self._mesh, crops[0].size // 3, usual_count)
 
     def put(self, chunk: tuple[np.ndarray, ...]) -> Any:
+        if self._any_size:  # its call follows at once, and sends it faster
+            return chunk
         return jax.device_put(chunk, NamedSharding(self._mesh, PartitionSpec(AXIS)))
 
     def run(self, chunks: list[Any], capacity: int) -> Array:

@@ -13,7 +13,7 @@ from jiqa.metrics.planes import NEARLY_WHOLE, grey, planes_of
 from jiqa.ops.filters import box_padding
 
 _RUN = 2**17  # pixels that are turned to grey in a call
-_SHORT_RUN = 2**16  # for an image of fewer
+_SHORT_RUNS = (2**16, 2**14)  # a smaller image takes the longest that it fills, or else the last
 FOR_SHORT_LOOPS = {
     "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits, even where a CPU has more
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # waking a thread takes longer than such a loop
@@ -71,9 +71,9 @@ def rounded_grey(image: np.ndarray) -> np.ndarray:
 def _grey_runs(image: np.ndarray, rounded: bool) -> dict[int, Array]:
     """Each run's grey, by its first pixel. Runs may overlap, which saves padding the last."""
     pixels = image.reshape(-1, 3)
-    length = _RUN if len(pixels) >= _RUN else _SHORT_RUN
+    length = next((run for run in (_RUN, *_SHORT_RUNS) if run <= len(pixels)), _SHORT_RUNS[-1])
     if len(pixels) < length:
-        pixels = np.pad(pixels, ((0, length - len(pixels)), (0, 0)))
+        pixels = among_zeros(pixels, (length, 3))
     last = len(pixels) - length
     starts = {0, *range(_aligned_start(pixels, length), last, length), last}
     return {start: _grey_run(pixels[start : start + length], rounded) for start in sorted(starts)}
@@ -102,8 +102,13 @@ def _grey_run(pixels: Array, rounded: bool) -> Array:
 def _padded(plane: np.ndarray, width: int, border: Any) -> np.ndarray:
     if border != "constant":
         return np.asarray(np.pad(plane, width, border))
-    padded = np.zeros([side + 2 * width for side in plane.shape], plane.dtype)  # np.pad takes far longer to start
-    padded[width:-width, width:-width] = plane
+    return among_zeros(plane, [side + 2 * width for side in plane.shape], width)
+
+
+def among_zeros(plane: np.ndarray, shape: Sequence[int], start: int = 0) -> np.ndarray:
+    """The plane in a larger one, from `start` on both axes. `np.pad` takes far longer to set up."""
+    padded = np.zeros(shape, plane.dtype)
+    padded[start : start + len(plane), start : start + plane.shape[1]] = plane
     return padded
 
 

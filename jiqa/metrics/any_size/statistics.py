@@ -2,12 +2,13 @@
 
 from functools import partial
 from itertools import product
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from jiqa.metrics.any_size.pixels import FOR_SHORT_LOOPS, rounded_grey
+from jiqa.metrics.any_size.pixels import FOR_SHORT_LOOPS, among_zeros, rounded_grey
 from jiqa.metrics.any_size.resizing import resized, resizing_matrix
 from jiqa.metrics.brisque import features_from_sums
 from jiqa.metrics.scene_statistics import NEIGHBOURS, Sums, normalised_within
@@ -32,8 +33,7 @@ def brisque_features(image: np.ndarray) -> np.ndarray:
 def _normalised_squares(plane: np.ndarray) -> dict[tuple[int, ...], Array]:
     """X in squares, by their corners."""
     side = next((side for side in _SIDES if side >= max(plane.shape)), _SIDES[-1])
-    padded = np.zeros([ceil_div(size, side) * side + 2 * _REACH for size in plane.shape], plane.dtype)
-    padded[_REACH : _REACH + len(plane), _REACH : _REACH + plane.shape[1]] = plane
+    padded = among_zeros(plane, [ceil_div(size, side) * side + 2 * _REACH for size in plane.shape], _REACH)
     span = side + 2 * _REACH
     return {
         (top, left): _normalised_square(padded[top : top + span, left : left + span].astype(np.float32))
@@ -81,20 +81,27 @@ def _block_sums(x: np.ndarray) -> np.ndarray:
     sums = [_dot(own, np.ones(width - 2, np.float32))]
     for down, across in NEIGHBOURS:
         other = terms[:, 1 - down : height - 1 - down, 1 - across : width - 1 - across]
-        counts = _by_sign(own[:2], other[:2])
-        squares = _by_sign(own[2:4], other[2:4])
-        sums.append(np.array([*counts, *squares, _dot(own[4], other[4])]))
+        sums.append(_product_sums(own, other))
     return np.array(sums)
 
 
-def _by_sign(own: np.ndarray, other: np.ndarray) -> tuple[float, float]:
-    """From each factor's terms below and above 0, the product's: it is below 0 where their signs differ."""
-    return _dot(own, other[::-1]).sum(), _dot(own, other).sum()
+def _product_sums(own: np.ndarray, other: np.ndarray) -> list[float]:
+    """From the terms of its two factors. A product is below 0 where their signs differ."""
+    alike = Sums(*_dot(own, other))
+    by_sign = (2, 2, *own.shape[1:])  # [counts or squares, below or above 0, ...]
+    unlike_counts, unlike_squares = _dot(own[:4].reshape(by_sign), other[:4].reshape(by_sign)[:, ::-1])
+    return [
+        sum(unlike_counts),
+        alike.left_count + alike.right_count,
+        sum(unlike_squares),
+        alike.square,
+        alike.magnitude,
+    ]
 
 
-def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Over the last two axes."""
-    return np.asarray(np.vecdot(a, b).sum(axis=-1, dtype=np.float64))
+def _dot(a: np.ndarray, b: np.ndarray) -> Any:
+    """Over the last two axes, as lists."""
+    return np.vecdot(a, b).sum(axis=-1, dtype=np.float64).tolist()
 
 
 @jax.jit
