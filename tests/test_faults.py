@@ -1,6 +1,7 @@
 """Nothing finished is lost, and nothing half-written is taken for whole."""
 
 import contextlib
+import multiprocessing
 import os
 import random
 import resource
@@ -191,10 +192,17 @@ def test_a_data_worker_that_dies_saves_the_step_at_hand(command, unbroken, tmp_p
     assert weights(tmp_path) == weights(unbroken)
 
 
-def test_a_worker_process_that_dies_costs_nothing():
+@pytest.mark.parametrize("replaces_an_idle_one", [False, True])
+def test_a_worker_process_that_dies_costs_nothing(replaces_an_idle_one, monkeypatch):
     def die_if_a_worker(parent):
         return os.getpid() if os.getpid() == parent else os.kill(os.getpid(), signal.SIGKILL)
 
+    if replaces_an_idle_one:
+        monkeypatch.setattr("jiqa.data.processes.core_count", lambda: 1)  # or another worker would wake the pool
+        monkeypatch.setattr("jiqa.data.processes._IDLE", 0.2)
+        in_a_worker(int)
+        while multiprocessing.active_children():
+            time.sleep(0.1)
     assert in_a_worker(die_if_a_worker, os.getpid()) == os.getpid()
     assert in_a_worker(os.getppid) == os.getpid()
 

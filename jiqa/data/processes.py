@@ -5,12 +5,15 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, wait
 from typing import Any, TypeVar
 
 from jiqa.machine import core_count
 
 Result = TypeVar("Result")
+
+_IDLE = 10.0  # seconds after which a worker with no work ends
+_PATIENCE = 2.0  # seconds between checks that a call's worker is alive
 
 
 def in_a_worker(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -19,8 +22,11 @@ def in_a_worker(function: Callable[..., Result], *arguments: Any) -> Result:
 
     try:
         count = min(core_count(), 32)
-        workers = get_reusable_executor(count, timeout=10, initializer=_start_worker, initargs=(os.getpid(),))
-        result: Result = workers.submit(function, *arguments).result()
+        workers = get_reusable_executor(count, timeout=_IDLE, initializer=_start_worker, initargs=(os.getpid(),))
+        call = workers.submit(function, *arguments)
+        while not wait([call], _PATIENCE).done:
+            workers.submit(int)  # loky watches a worker that replaced an idle one only once something else wakes it
+        result: Result = call.result()
     except (BrokenExecutor, OSError):
         return function(*arguments)
     return result
