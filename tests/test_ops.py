@@ -1,3 +1,6 @@
+import re
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,9 +65,8 @@ def test_winograd_matches_lax_on_either_cpu_with_a_spare_tile_and_a_wide_kernel(
     def native(x, kernel):
         return lax.conv_general_dilated(x, kernel, (1, 1), "SAME", dimension_numbers=("NHWC", "HWIO", "NHWC"))
 
-    y, pull_back = jax.vjp(native, x, kernel)
-    ours = jax.jit(lambda x, kernel, y: (winograd.forward(x, kernel, 1), winograd.kernel_gradient(x, y, 1)))
-    for result, expected in zip(ours(x, kernel, y), (y, pull_back(y)[1]), strict=True):
+    ours = value_and_gradients(lambda x, kernel: winograd.convolve(x, winograd.transformed(kernel), 3, 1), x, kernel)
+    for result, expected in zip(ours, value_and_gradients(native, x, kernel), strict=True):
         np.testing.assert_allclose(result, expected, atol=1e-5 * abs(expected).max())
 
 
@@ -88,16 +90,45 @@ def test_pooling_matches_pytorch_also_on_ties(side, stride, padding, round_up):
     np.testing.assert_allclose(gradient, theirs.grad, atol=1e-5)
 
 
+def count_of_parts(layer, *arrays):
+    loop = re.search(r"length=(\d+)", str(jax.make_jaxpr(layer)(*arrays)))
+    return int(loop[1]) if loop else 1
+
+
+@pytest.mark.parametrize(
+    ("shape", "padding", "cores", "parts"),
+    [
+        ((6, 32, 32, 32), 1, 1, 2),
+        ((9, 32, 32, 32), 1, 2, 1),  # too large for constant indices
+        ((4, 15, 19, 32), 0, 1, 1),  # the last row and column of outputs are in no window, and need no tile
+        ((3, 12, 13, 32), 2, 1, 1),  # the last tiles are half empty
+    ],
+)
+def test_pooling_winograds_tiles_matches_pytorch(shape, padding, cores, parts, monkeypatch):
+    monkeypatch.setattr(pooled_convolution, "cores_for_each_device", lambda: cores)
+    rng = np.random.default_rng(1)
+    x, kernel = (np.float32(rng.normal(size=size)) for size in (shape, (3, 3, 32, 33)))
+    layer = partial(pooled_convolution.pooled_conv, pool=pooled_convolution.Pool(2, 2), stride=1, padding=padding)
+    assert winograd.pays(x, kernel, 1, padding)
+    assert count_of_parts(layer, x, kernel) == parts
+
+    images, weights = (torch.tensor(array, requires_grad=True) for array in (x, kernel))
+    outputs = torch.conv2d(images.permute(0, 3, 1, 2), weights.permute(3, 2, 0, 1), padding=padding)
+    y = torch.max_pool2d(outputs, 2).permute(0, 2, 3, 1)
+    y.backward(torch.cos(torch.arange(y.numel())).reshape(y.shape))
+    for result, expected in zip(value_and_gradients(layer, x, kernel), (y, images.grad, weights.grad), strict=True):
+        np.testing.assert_allclose(result, expected.detach(), atol=1e-5 * expected.abs().max().item())
+
+
 @pytest.mark.parametrize("count", [6, 7])
 def test_a_first_layer_in_parts_is_the_whole_layer(count, monkeypatch):
-    monkeypatch.setattr(pooled_convolution, "core_count", lambda: 1)
+    monkeypatch.setattr(pooled_convolution, "cores_for_each_device", lambda: 1)
     monkeypatch.setattr(pooled_convolution, "_CACHED_VALUES", 4 * 13 * 10 * 27)  # room for four images
     rng, pool = np.random.default_rng(0), pooled_convolution.Pool(4, 4, round_up=True)
     arrays = [jnp.float32(rng.normal(size=shape)) for shape in ((count, 13, 10, 3), (3, 3, 3, 5))]
-    assert pooled_convolution._images_that_fit_the_cache(*arrays, stride=1) == {6: 3, 7: 1}[count]
-    in_parts = value_and_gradients(
-        lambda x, k: pooled_convolution.pooled_conv(x, k, pool, stride=1, padding=0), *arrays
-    )
+    layer = partial(pooled_convolution.pooled_conv, pool=pool, stride=1, padding=0)
+    assert count_of_parts(layer, *arrays) == {6: 2, 7: 7}[count]
+    in_parts = value_and_gradients(layer, *arrays)
     whole = value_and_gradients(lambda x, k: max_pool(conv(x, k), 4, stride=4, round_up=True), *arrays)
     for result, expected in zip(in_parts, whole, strict=True):
         np.testing.assert_allclose(result, expected, atol=1e-4)

@@ -57,6 +57,8 @@ def _row_major_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
 def _on_cpu(x: Array, kernel: Array, stride: int, padding: int) -> Array:
     if x.shape[1] * x.shape[2] < len(kernel) ** 2 and len(x) >= _BATCH_FOR_DENSE:
         return _as_dense_layer(x, kernel, stride, padding)
+    if winograd.pays(x, kernel, stride, padding):
+        return winograd.convolve(x, winograd.transformed(kernel), len(kernel), padding)
     return _by_products(x, kernel, stride, padding)
 
 
@@ -98,17 +100,12 @@ def _rows(x: Array) -> Array:
 
 
 def _forward(x: Array, kernel: Array, stride: int, padding: int) -> Array:
-    if winograd.pays(x, kernel, stride, padding):
-        return winograd.forward(x, kernel, padding)
     columns = _columns(x, len(kernel), stride, padding)
     return product(_rows(columns), _rows(kernel)).reshape(*columns.shape[:3], kernel.shape[-1])
 
 
 def _gradients(stride: int, padding: int, saved: tuple[Array, Array], gradient: Array) -> tuple[Array, Array]:
     x, kernel = saved
-    if winograd.pays(x, kernel, stride, padding):
-        of_input = winograd.forward(gradient, kernel[::-1, ::-1].mT, 2 - padding)
-        return of_input, winograd.kernel_gradient(x, gradient, padding)
     of_columns = product(_rows(gradient), _rows(kernel).T).reshape(*gradient.shape[:3], *kernel.shape[:3])
     of_kernel = sum_of_outer_products(_rows(_columns(x, len(kernel), stride, padding)), _rows(gradient))
     return _sum_of_windows(of_columns, x.shape, stride, padding), of_kernel.reshape(kernel.shape)

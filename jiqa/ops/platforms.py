@@ -10,6 +10,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
+from jiqa.machine import core_count
+
 Result = TypeVar("Result")
 plain_forms = jax.make_user_context(False)  # within `plain_forms(True)`, only `plain` forms are traced: for converters
 
@@ -26,6 +28,10 @@ def by_platform(
     forms = {"cpu": cpu, "cuda": gpu, "rocm": gpu}
     own = {platform: form for platform, form in forms.items() if form}
     return lax.platform_dependent(*arrays, default=plain, **own)
+
+
+def cores_for_each_device() -> int:
+    return max(core_count() // jax.local_device_count(), 1)
 
 
 def is_tracing() -> bool:

@@ -1,14 +1,16 @@
 """A convolution and the max pooling after it."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 from jaxtyping import Array
 
-from jiqa.machine import core_count
+from jiqa.ops import winograd
 from jiqa.ops.convolution import conv
-from jiqa.ops.platforms import by_platform
+from jiqa.ops.platforms import by_platform, cores_for_each_device
 from jiqa.ops.pooling import max_pool
 
 _CACHED_VALUES = 2**19  # for each core
@@ -22,31 +24,40 @@ class Pool(NamedTuple):
 
 
 def pooled_conv(x: Array, kernel: Array, pool: Pool, *, stride: int, padding: int) -> Array:
-    """`max_pool(conv(x, kernel))`, with `kernel` cast to the type of `x`.
-
-    A first layer has little arithmetic and a large output. So a CPU takes it a few images at a time, and that output
-    and its gradient stay in the cache.
-    """
+    """`max_pool(conv(x, kernel))`, with `kernel` cast to the type of `x`."""
 
     def at_once(x: Array, kernel: Array) -> Array:
         y = conv(x, kernel.astype(x.dtype), stride=stride, padding=padding)
         return max_pool(y, pool.side, stride=pool.stride, round_up=pool.round_up)
 
-    def in_parts(x: Array, kernel: Array) -> Array:
-        size = _images_that_fit_the_cache(x, kernel, stride)
-        if size >= len(x):
-            return at_once(x, kernel)
-        parts = x.reshape(-1, size, *x.shape[1:])
-        return jax.lax.collapse(jax.lax.map(lambda part: at_once(part, kernel), parts), 0, 2)
+    def as_first_layer(x: Array, kernel: Array) -> Array:
+        """It has little arithmetic and a large output. In parts, that output and its gradient stay in the cache."""
+        values_for_each_pixel = max(math.prod(kernel.shape[:3]), kernel.shape[3])  # in its window, or in its output
+        values = math.ceil(x.shape[1] * x.shape[2] / stride**2) * values_for_each_pixel
+        return _in_parts(lambda part: at_once(part, kernel), x, values)
 
-    if x.shape[-1] > _FEW_CHANNELS:
-        return at_once(x, kernel)
-    return by_platform(x, kernel, cpu=in_parts, plain=at_once)
+    if x.shape[-1] <= _FEW_CHANNELS:
+        return by_platform(x, kernel, cpu=as_first_layer, plain=at_once)
+    if pool == Pool(2, 2) and winograd.pays(x, kernel, stride, padding):
+        return by_platform(x, kernel, cpu=partial(_by_winograd, padding=padding), plain=at_once)
+    return at_once(x, kernel)
 
 
-def _images_that_fit_the_cache(x: Array, kernel: Array, stride: int) -> int:
-    """How many images fit the cache at once. It divides the batch."""
-    values_for_each_pixel = max(math.prod(kernel.shape[:3]), kernel.shape[3])  # in its window, or in its output
-    values = math.ceil(x.shape[1] * x.shape[2] / stride**2) * values_for_each_pixel
-    most = min(core_count() * _CACHED_VALUES // values, len(x))
-    return next((size for size in range(most, 1, -1) if len(x) % size == 0), 1)
+def _by_winograd(x: Array, kernel: Array, padding: int) -> Array:
+    """One core gains from parts that fit its cache. Several would lose more, in waiting for each other."""
+    kernels = winograd.transformed(kernel.astype(x.dtype))
+    layer = partial(winograd.convolve_and_pool, kernels=kernels, padding=padding)
+    values = x.shape[1] * x.shape[2] * sum(kernel.shape[2:]) * 9 // 4  # a tile has 36 for its 16 pixels
+    if cores_for_each_device() > 1 or values > _CACHED_VALUES or kernels.size > _CACHED_VALUES // 4:
+        return layer(x)
+    return _in_parts(layer, x, values)
+
+
+def _in_parts(layer: Callable[[Array], Array], x: Array, values_for_each_image: int) -> Array:
+    """`layer(x)`, on as many images at a time as fit the cache and divide the batch."""
+    most = min(cores_for_each_device() * _CACHED_VALUES // values_for_each_image, len(x))
+    size = next((size for size in range(most, 1, -1) if len(x) % size == 0), 1)
+    if size >= len(x):
+        return layer(x)
+    parts = x.reshape(-1, size, *x.shape[1:])
+    return jax.lax.collapse(jax.lax.map(layer, parts), 0, 2)

@@ -59,7 +59,7 @@ def _folded_kernel(kernel: Array, stride: int) -> Array:
 
 @partial(jax.custom_vjp, nondiff_argnums=(3,))
 def _prepared_conv(x: Array, kernel: Array, prepared: Prepared, padding: int) -> Array:
-    return winograd.with_transformed(x, prepared.forward, len(kernel), padding)
+    return winograd.convolve(x, prepared.forward, len(kernel), padding)
 
 
 def _gradients(padding: int, saved: tuple[Array, Array, Prepared], gradient: Array) -> tuple[Array, Array, None]:
@@ -68,7 +68,7 @@ def _gradients(padding: int, saved: tuple[Array, Array, Prepared], gradient: Arr
     assert prepared.backward is not None
     _, pull_back = jax.vjp(lambda kernel: conv(x, kernel.astype(x.dtype), padding=padding), kernel)
     [of_kernel] = pull_back(gradient)  # XLA drops this where nothing asks for it
-    return winograd.with_transformed(gradient, prepared.backward, side, side - 1 - padding), of_kernel, None
+    return winograd.convolve(gradient, prepared.backward, side, side - 1 - padding), of_kernel, None
 
 
 _prepared_conv.defvjp(lambda *arguments: (_prepared_conv(*arguments), arguments[:3]), _gradients)

@@ -8,18 +8,19 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jiqa.machine import has_intel_cpu
 from jiqa.ops.integers import ceil_div
-from jiqa.ops.platforms import unfused
+from jiqa.ops.pooling import max_pool
 from jiqa.ops.products import all_by_onednn, transposed_copy
+from jiqa.ops.tiles import Tiling, added, cut, joined
 
 _TILE = 4
 _WIDE = 192  # outputs of a kernel
-_CLASHING_TILES = 64  # a multiple of so many gets a spare one
 # By the span of an input tile. For 6, these round far less in float32 than the textbook's 0, ±1 and ±2.
 _POINTS = {4: (0, 1, -1), 6: (0, 0.625, -0.625, 1.5, -1.5), 8: (0, 1, -1, 0.5, -0.5, 2, -2)}
 
@@ -57,24 +58,6 @@ def pays(x: Array, kernel: Array, stride: int, padding: int) -> bool:
     return min(kernel.shape[2:]) >= 32 and height * width >= 9 * tiles and len(x) * tiles >= 32
 
 
-def _take_rows(rows: Array, numbers: Array) -> Array:
-    """One copy does the padding, the cutting and the transposing."""
-    return unfused(lambda rows, numbers: rows.at[numbers].get(mode="promise_in_bounds"), rows, numbers.ravel())
-
-
-def _tiles(x: Array, counts: tuple[int, int], span: int, padding: int, tile: int = _TILE) -> Array:
-    """[span², tiles * channels] in float32, with zeros outside the image, and in any spare tile."""
-    n, height, width, channels = x.shape
-    down, across, image, row, column = jnp.indices((span, span, n, *counts), sparse=True)
-    top, left = tile * row + down - padding, tile * column + across - padding
-    inside = (top >= 0) & (top < height) & (left >= 0) & (left < width)
-    pixels = jnp.pad(x.reshape(-1, channels).astype(jnp.float32), ((1, 0), (0, 0)))
-    numbers = jnp.where(inside, 1 + (image * height + top) * width + left, 0).reshape(span**2, -1)
-    # Rows that lie a large power of two apart evict each other from the cache.
-    spare = int(numbers.shape[1] % _CLASHING_TILES == 0)
-    return _take_rows(pixels, jnp.pad(numbers, ((0, 0), (0, spare)))).reshape(span**2, -1)
-
-
 def _applied(transform: np.ndarray, tiles: Array) -> Array:
     """`transform @ tiles`. Given a transposed left side, XLA calls oneDNN, which on Intel's CPUs is the faster."""
     if has_intel_cpu():
@@ -89,13 +72,6 @@ def _products(tiles: Array, kernels: Array) -> Array:
     return transposed_copy(tiles).mT @ kernels
 
 
-def _transformed_tiles(x: Array, counts: tuple[int, int], padding: int, tile: int = _TILE, side: int = 3) -> Array:
-    """B' d B for every tile: [span², tiles, channels]."""
-    span = tile + side - 1
-    tiles = _applied(_transforms(tile, side).of_input, _tiles(x, counts, span, padding, tile))
-    return tiles.reshape(span**2, -1, x.shape[-1])
-
-
 def transformed(kernel: Array, tile: int = _TILE) -> Array:
     """G g G': [span², inputs, outputs]."""
     side, _, inputs, outputs = kernel.shape
@@ -103,29 +79,55 @@ def transformed(kernel: Array, tile: int = _TILE) -> Array:
     return (_transforms(tile, side).of_kernel @ flat).reshape(-1, inputs, outputs)
 
 
-def forward(x: Array, kernel: Array, padding: int) -> Array:
-    return with_transformed(x, transformed(kernel), len(kernel), padding)
+def convolve(x: Array, kernels: Array, side: int, padding: int) -> Array:
+    """With the `transformed` form of a kernel of that `side`."""
+    n, height, width = _output_shape(x, side, padding)
+    tile = math.isqrt(len(kernels)) - side + 1
+    counts = _tile_counts(height, width, tile)
+    tiles = _output_tiles(x.astype(jnp.float32), kernels, Tiling(x.shape[:3], *counts, tile, tile + side - 1, padding))
+    return joined(tiles, Tiling((n, height, width), *counts, tile, tile)).astype(x.dtype)
 
 
-def with_transformed(x: Array, kernels: Array, side: int, padding: int) -> Array:
-    n = len(x)
-    height, width = (size + 2 * padding - side + 1 for size in x.shape[1:3])
-    points, _, outputs = kernels.shape
-    tile = math.isqrt(points) - side + 1
-    rows, columns = _tile_counts(height, width, tile)
-    products = _products(_transformed_tiles(x, (rows, columns), padding, tile, side), kernels)
-    y = _applied(_transforms(tile, side).of_output, products.reshape(points, -1))
-    image, top, left = jnp.indices((n, height, width), sparse=True)
-    place = (image * rows + top // tile) * columns + left // tile
-    numbers = (top % tile * tile + left % tile) * products.shape[1] + place
-    return _take_rows(y.reshape(-1, outputs), numbers).reshape(n, height, width, outputs).astype(x.dtype)
+def convolve_and_pool(x: Array, kernels: Array, padding: int) -> Array:
+    """A 3x3 convolution, and the maximum of each 2x2. Tiles are pooled before they are joined, which spares a copy."""
+    n, height, width = _output_shape(x, 3, padding)
+    pooled_size = (height // 2, width // 2)
+    counts = _tile_counts(*pooled_size, _TILE // 2)
+    tiles = _output_tiles(x.astype(jnp.float32), kernels, Tiling(x.shape[:3], *counts, _TILE, _TILE + 2, padding))
+    pooled = max_pool(tiles.reshape(1, _TILE, _TILE, -1), 2, stride=2)
+    tiling = Tiling((n, *pooled_size), *counts, _TILE // 2, _TILE // 2)
+    return joined(pooled.reshape(tiling.span**2, -1), tiling).astype(x.dtype)
 
 
-def kernel_gradient(x: Array, gradient: Array, padding: int) -> Array:
-    counts = _tile_counts(*gradient.shape[1:3])
-    outputs = gradient.shape[-1]
-    _, of_kernel, of_output = _transforms(_TILE, 3)
-    points = len(of_kernel)
-    gradient = _applied(of_output.T, _tiles(gradient, counts, _TILE, 0)).reshape(points, -1, outputs)
-    kernels = _transformed_tiles(x, counts, padding).mT @ gradient
-    return (of_kernel.T @ kernels.reshape(points, -1)).reshape(3, 3, -1, outputs).astype(x.dtype)
+def _output_shape(x: Array, side: int, padding: int) -> tuple[int, int, int]:
+    n, height, width, _ = x.shape
+    growth = 2 * padding - side + 1
+    return n, height + growth, width + growth
+
+
+def _transforms_of(tiling: Tiling) -> _Transforms:
+    return _transforms(tiling.step, tiling.span - tiling.step + 1)
+
+
+def _input_tiles(x: Array, tiling: Tiling) -> Array:
+    """B' d B for every tile: [span², tiles, channels]."""
+    return _applied(_transforms_of(tiling).of_input, cut(x, tiling)).reshape(tiling.span**2, tiling.total, -1)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
+def _output_tiles(x: Array, kernels: Array, tiling: Tiling) -> Array:
+    products = _products(_input_tiles(x, tiling), kernels)
+    return _applied(_transforms_of(tiling).of_output, products.reshape(len(kernels), -1))
+
+
+def _gradients(tiling: Tiling, saved: tuple[Array, Array], gradient: Array) -> tuple[Array, Array]:
+    """The same steps backwards, so that both gradients share one transform."""
+    x, kernels = saved
+    transforms = _transforms_of(tiling)
+    of_products = _applied(transforms.of_output.T, gradient).reshape(len(kernels), tiling.total, -1)
+    of_tiles = _products(of_products, kernels.mT).reshape(len(kernels), -1)
+    of_input = added(_applied(transforms.of_input.T, of_tiles), tiling)
+    return of_input, _input_tiles(x, tiling).mT @ of_products
+
+
+_output_tiles.defvjp(lambda x, kernels, tiling: (_output_tiles(x, kernels, tiling), (x, kernels)), _gradients)
