@@ -65,6 +65,7 @@ def starting_variables(network: Network, crop: int, key: Array, given: Variables
     return unflatten_dict(kept | _new_values(network, crop, frozenset(kept), key))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+# It runs once, and at this level compiles in half the time.
+@functools.partial(jax.jit, static_argnums=(0, 1, 2), compiler_options={"xla_backend_optimization_level": 1})
 def _new_values(network: Network, crop: int, kept: frozenset[Any], key: Array) -> dict[tuple[str, ...], Array]:
     return {path: value for path, value in flatten_dict(_initialise(network, crop, key)).items() if path not in kept}
