@@ -2,7 +2,10 @@
 
 import json
 import logging
+import os
 import shutil
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import jax
@@ -16,9 +19,12 @@ from jiqa.cli import main
 from jiqa.devices import device_mesh
 from jiqa.engine.checkpoints import Saver
 from jiqa.engine.logs import read_metrics
+from jiqa.experiment import waves
+from jiqa.experiment.config_files import load_config
 from jiqa.experiment.results import Results
 from jiqa.experiment.waves import plan_waves
 from jiqa.files import lock_in
+from jiqa.machine import core_count
 
 pytestmark = pytest.mark.cpu_only
 
@@ -147,3 +153,36 @@ def test_waves_hold_each_repeat_once_on_all_devices(count, devices, parallel, ta
 def test_repeats_go_across_devices_first_and_leftovers_divide_their_batch(count, devices, tallest, expected):
     waves = plan_waves(count, SimpleNamespace(size=devices), 0, tallest)
     assert [(placement.lanes, placement.width, placement.stack) for _, placement in waves] == expected
+
+
+@pytest.mark.parametrize(
+    ("config", "keys", "cores", "gigabytes", "devices"),
+    [
+        ("diqam:cpu", {"repeats": 2}, 2, 64, 2),
+        ("diqam:cpu", {"repeats": 3}, 2, 64, 1),
+        ("diqam:live", {}, 64, 64, 10),
+        ("diqam:live", {}, 8, 64, 5),
+        ("diqam:live", {}, 64, 8, 2),
+        ("diqam:live", {}, 64, 1, 1),
+        ("diqam:live", {"parallel_repeats": 1}, 64, 64, 1),
+        ("diqam:throughput", {}, 64, 64, 1),
+        ("pqr:clive", {}, 64, 64, 1),
+    ],
+)
+def test_a_cpu_is_divided_evenly_among_small_repeats_alone(config, keys, cores, gigabytes, devices, monkeypatch):
+    monkeypatch.setattr(waves, "core_count", lambda: cores)
+    monkeypatch.setattr(waves, "memory_bytes", lambda: gigabytes * 2**30)
+    assert waves.best_cpu_device_count(load_config(config, keys)) == devices
+
+
+@pytest.mark.skipif(core_count() < 2, reason="it needs two cores")
+@pytest.mark.parametrize(("flags", "chosen", "devices"), [([], "", 2), ([], "1", 1), (["--repeat=0"], "", 1)])
+def test_the_command_divides_the_cpu_unless_the_user_has_chosen(ratings, tmp_path, flags, chosen, devices):
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_NUM_CPU_DEVICES"}
+    environment |= {"JAX_NUM_CPU_DEVICES": chosen} if chosen else {}
+    keys = [f"--config.data={ratings}", "--config.repeats=2"]
+    command = [sys.executable, "-m", "jiqa.train", "--config=diqam:cpu", f"--workdir={tmp_path}", *keys, *flags]
+    with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as run:
+        line = next((line for line in run.stderr if line.startswith("Devices:")), "")
+        run.kill()
+    assert line.startswith(f"Devices: {devices} x CPU")

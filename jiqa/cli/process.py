@@ -44,6 +44,15 @@ def make_deterministic() -> None:
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_gpu_deterministic_ops=true".strip()
 
 
+def divide_cpu(count: int) -> None:
+    """Make so many devices of the CPU, unless it is not to do the work or the user has arranged the devices."""
+    is_chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get("XLA_FLAGS", "")
+    if is_chosen or jax.distributed.is_initialized() or _may_have_an_accelerator():
+        return
+    with contextlib.suppress(RuntimeError):  # the user's own code has started JAX
+        jax.config.update("jax_num_cpu_devices", count)
+
+
 def silence_abandoned_writes() -> None:
     """After a save fails, TensorStore's other writes report to a loop that Orbax has closed, each with a traceback."""
     report = sys.unraisablehook

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import math
 import shlex
 import shutil
 import sys
@@ -33,13 +34,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     with training_process(options) as stop_requests:
+        from jiqa.cli.process import divide_cpu
         from jiqa.engine import hosts
         from jiqa.experiment.job import plan_job
         from jiqa.experiment.sweeps import Sweep, parse_axes
+        from jiqa.experiment.waves import best_cpu_device_count
 
         overrides = parse_overrides(options.overrides)
         sweep = Sweep(options.config, overrides, parse_axes(options.sweep), options.workdir) if options.sweep else None
         jobs = sweep.jobs if sweep else {"": plan_job(options.config, overrides, options.workdir)}
+        if options.repeat is None:
+            divide_cpu(math.gcd(*(best_cpu_device_count(job.config) for job in jobs.values())))
         with hosts.failing_together():
             if sweep and hosts.is_writer():
                 sweep.record()

@@ -32,6 +32,8 @@ def parse_overrides(arguments: list[str]) -> dict[str, str]:
 
 @contextmanager
 def training_process(options: argparse.Namespace) -> Iterator["StopRequests"]:
+    import jax
+
     from jiqa.cli.process import keep_compilations, make_deterministic, reuse_memory, silence_abandoned_writes
     from jiqa.cli.signals import stopping_on_signals
     from jiqa.engine import hosts
@@ -42,7 +44,7 @@ def training_process(options: argparse.Namespace) -> Iterator["StopRequests"]:
         make_deterministic()
     hosts.join(detect=options.distributed)
     keep_compilations()
-    if not hosts.is_writer():
+    if jax.distributed.is_initialized() and not hosts.is_writer():  # asking would start a lone host's devices
         logging.getLogger("jiqa").setLevel(logging.WARNING)
     with stopping_on_signals() as requests:  # after joining, where JAX takes SIGTERM for itself
         yield requests

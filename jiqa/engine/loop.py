@@ -8,6 +8,7 @@ from contextlib import closing, contextmanager
 import jax
 import numpy as np
 
+from jiqa.devices import is_cpu
 from jiqa.engine import hosts
 from jiqa.engine.checkpoints import Checkpoint, Saver
 from jiqa.engine.feed import Call, Feed
@@ -19,6 +20,7 @@ from jiqa.engine.validation import Validation
 
 log = logging.getLogger(__name__)
 _SECONDS_PER_CALL = 0.5  # long enough to hide the host, and short enough for a stop not to wait
+_LONGER_FOR_CPU_LANES = 4  # each call waits for its slowest lane, and their speeds even out over several steps
 
 
 class Loop:
@@ -68,6 +70,8 @@ class Loop:
         return checkpoint
 
     def _finish_calls(self, feed: Feed, call: Call, history: Table, leader: RepeatRecord, progress: Progress) -> None:
+        has_cpu_lanes = is_cpu(self._placement.devices) and self._placement.lanes > 1
+        call_seconds = _SECONDS_PER_CALL * (_LONGER_FOR_CPU_LANES if has_cpu_lanes else 1)
         most_steps = 1
         while True:
             upcoming, waited = self._prepare(feed, most_steps, history)
@@ -84,7 +88,7 @@ class Loop:
             self._save_what_is_due()
             # Clocks differ, so the writer's decides.
             steps_per_second = np.max(call.span.stop - call.span.start) / seconds
-            most_steps = int(hosts.from_writer(np.int32(max(_SECONDS_PER_CALL * steps_per_second, 1))))
+            most_steps = int(hosts.from_writer(np.int32(max(call_seconds * steps_per_second, 1))))
             call = upcoming
             history = self._train(call)
         self._end()

@@ -19,12 +19,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jiqa.devices import AXIS, is_cpu
 from jiqa.engine import hosts
+from jiqa.ops.platforms import cores_for_each_device
 
 LANE = "lane"
 STACK = "stack"
 _BY_ROW = PartitionSpec((LANE, AXIS))
-# That pass runs before equal work is merged, so the gradient of a convolution would cut its input into tiles again.
-_ON_CPUS = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
 
 
 class Row(NamedTuple):
@@ -88,7 +87,7 @@ class Placement:
             return mapped(shared, rows)
 
         program.__name__ = function.__name__  # for profiles
-        return jax.jit(program, donate_argnums=1, compiler_options=_ON_CPUS if is_cpu(self.mesh) else None)
+        return jax.jit(program, donate_argnums=1, compiler_options=_options_on_cpus() if is_cpu(self.mesh) else None)
 
     def put(self, by_slot: Sequence[Any]) -> Any:
         """One tree for each slot, of which each device of its lane gets a copy."""
@@ -112,6 +111,14 @@ class Placement:
         # A CPU gives a view of memory that the next call will write to.
         own = jax.tree.map(lambda rows: np.array(rows[place], copy=is_cpu(self.mesh) or None), shards)
         return hosts.from_host(own, device.process_index)
+
+
+def _options_on_cpus() -> dict[str, str]:
+    # That pass runs before equal work is merged, so the gradient of a convolution would cut its input into tiles again.
+    passes = ["while-loop-invariant-code-motion"]
+    if cores_for_each_device() == 1:
+        passes.append("cpu-parallel-task-assigner")  # no core is free to take a share of a loop
+    return {"xla_disable_hlo_passes": ",".join(passes)}
 
 
 def _single_width(values: np.ndarray) -> np.ndarray:

@@ -10,10 +10,13 @@ from jax.sharding import Mesh
 
 from jiqa.devices import platform_of
 from jiqa.engine.placement import Placement
+from jiqa.experiment.config import Config
+from jiqa.machine import core_count, memory_bytes
 
 _PIXELS_THAT_FILL_A_DEVICE = 1_500_000  # in a step
 _MOST_STACKED_WEIGHTS = 2**25  # with more, updating them is the work, and stacking saves none of that
 _TALLEST_STACK = 5
+_MEMORY_FOR_A_CPU_DEVICE = 2**31
 
 
 class Wave(NamedTuple):
@@ -29,6 +32,19 @@ def tallest_stack(devices: Mesh, pixels: int, weights: int) -> int:
     if platform_of(devices) != "gpu":
         return 1
     return max(min(_PIXELS_THAT_FILL_A_DEVICE // pixels, _MOST_STACKED_WEIGHTS // weights, _TALLEST_STACK), 1)
+
+
+def best_cpu_device_count(config: Config) -> int:
+    """How many devices to make of a CPU. Small repeats are faster side by side than with all cores on each in turn.
+
+    The count divides the repeats, so that none is left over to divide its batch.
+    """
+    settings = config.settings
+    methods = [config.sections[name].method for name in settings.stages]
+    if not all(method._has_small_steps(settings.network.crop) for method in methods):
+        return 1
+    most = min(settings.parallel_repeats or settings.repeats, core_count(), memory_bytes() // _MEMORY_FOR_A_CPU_DEVICE)
+    return next((count for count in range(most, 1, -1) if settings.repeats % count == 0), 1)
 
 
 def plan_waves(count: int, devices: Mesh, parallel_repeats: int, tallest: int = 1) -> list[Wave]:

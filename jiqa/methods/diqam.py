@@ -23,6 +23,8 @@ from jiqa.scoring.readouts import FirstOutput, Weighted
 
 _PCA_PATCHES = 4000
 
+_PIXELS_IN_A_SMALL_STEP = 256 * 32**2
+
 
 class PatchRegression(Method, frozen=True, tag="diqam.patches"):
     weighted: bool = True  # WaDIQaM
@@ -44,6 +46,9 @@ class PatchRegression(Method, frozen=True, tag="diqam.patches"):
             raise ValueError("reference_components needs full_reference=true")
         if self.reference_components > (most := DIQaM(small=self.small).feature_count):
             raise ValueError(f"reference_components can be at most {most}")
+
+    def _has_small_steps(self, crop: int) -> bool:
+        return self.images * self.patches * (1 + self.full_reference) * crop**2 <= _PIXELS_IN_A_SMALL_STEP
 
     def network_options(self, architecture: Architecture) -> NetworkOptions:
         require_network(architecture, "diqam")
