@@ -1,7 +1,7 @@
 """Timing by turns. A machine's speed drifts within minutes, so only ratios within one round mean anything."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,6 +25,11 @@ class Options(NamedTuple):
 def compare(ours: Callable[[], object], peers: Mapping[str, Callable[[], object]], rounds: int) -> list[Row]:
     """A row for each peer; `ratio` is the median over rounds of its time over ours. Warm all of them up first."""
     seconds = np.array([[timed(run) for run in (ours, *peers.values())] for _ in range(rounds)])
+    return rows_of_ratios(seconds, peers)
+
+
+def rows_of_ratios(seconds: np.ndarray, peers: Iterable[str]) -> list[Row]:
+    """`seconds` has a row for each round: our time, and then each peer's."""
     ratios = seconds[:, 1:] / seconds[:, :1]
     return [
         {

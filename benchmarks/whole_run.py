@@ -1,6 +1,7 @@
 """`diqam:cpu` with two repeats, from the start of the process to results.json, beside a PyTorch script.
 
-Each of our runs starts with empty caches, so compiling and decoding are counted. A quick run is shortened.
+Each of our runs starts with empty caches, so compiling and decoding are counted. A quick run is shortened. On a CPU
+the two processes take turns, and each is timed only in its own.
 """
 
 import importlib.util
@@ -9,16 +10,21 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 
+import jax
+import numpy as np
+
 from benchmarks.photographs import write_rated_photographs
-from benchmarks.processes import cost_of_python
-from benchmarks.timing import Options, Row, compare
+from benchmarks.processes import PausedPython
+from benchmarks.timing import Options, Row, rows_of_ratios
 
 CASES = ("diqam:cpu",)
 RUNS_COMMANDS = True
 _QUICK_BUDGET = 0.1
 _GENERATED_IMAGES = 200
+_SECONDS_IN_A_TURN = 10
 
 
 def run(case: str, options: Options) -> Iterator[Row]:
@@ -32,20 +38,10 @@ def run(case: str, options: Options) -> Iterator[Row]:
         else:
             table = write_rated_photographs(Path(scratch, "images"), _GENERATED_IMAGES, 384)
         home = Path(scratch, "home")
-        workdir = home / "run"
-        keys = [f"--config.data={table}", "--config.repeats=2", f"--config.budget={budget}"]
-
-        def ours() -> None:
-            shutil.rmtree(home, ignore_errors=True)
-            command = ["-m", "jiqa.train", "--config", case, "--workdir", str(workdir), *keys]
-            cost_of_python(command, os.environ | {"XDG_CACHE_HOME": str(home)})
-
-        def theirs() -> None:
-            arguments = [table, workdir / "splits.json", budget, home / "results.json"]
-            cost_of_python(["-m", "benchmarks.torch_script", *map(str, arguments)])
-
-        [row] = compare(ours, {"a PyTorch script": theirs}, 1 if options.quick else options.rounds)
-        srocc, peer_srocc = (json.loads((folder / "results.json").read_text())["srocc"] for folder in (workdir, home))
+        seconds = [_one_round(case, table, budget, home) for _ in range(1 if options.quick else options.rounds)]
+        [row] = rows_of_ratios(np.array(seconds), ["a PyTorch script"])
+        results = [home / "run" / "results.json", home / "results.json"]
+        srocc, peer_srocc = (json.loads(file.read_text())["srocc"] for file in results)
     note = f"budget {budget:g}; SROCC {srocc}, and the peer's {peer_srocc}"
     yield {
         "case": case,
@@ -56,3 +52,24 @@ def run(case: str, options: Options) -> Iterator[Row]:
         **row,
         "note": note,
     }
+
+
+def _one_round(case: str, table: Path, budget: float, home: Path) -> tuple[float, float]:
+    """Our seconds, and the script's."""
+    shutil.rmtree(home, ignore_errors=True)
+    workdir = home / "run"
+    splits = workdir / "splits.json"
+    keys = [f"--config.data={table}", "--config.repeats=2", f"--config.budget={budget}"]
+    command = ["-m", "jiqa.train", "--config", case, "--workdir", str(workdir), *keys]
+    script = ["-m", "benchmarks.torch_script", *map(str, [table, splits, budget, home / "results.json"])]
+    # An accelerator would go on with its queue while the process is paused.
+    turn = _SECONDS_IN_A_TURN if jax.default_backend() == "cpu" else None
+    with (
+        closing(PausedPython(command, os.environ | {"XDG_CACHE_HOME": str(home)})) as ours,
+        closing(PausedPython(script)) as theirs,
+    ):
+        while not (ours.has_ended and theirs.has_ended):
+            ours.take_turn(turn)
+            if ours.has_ended or splits.exists():
+                theirs.take_turn(turn)
+    return ours.seconds, theirs.seconds

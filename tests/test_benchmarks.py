@@ -1,6 +1,7 @@
 import json
 import sys
 import time
+from contextlib import closing
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import pytest
 from benchmarks import batched_scoring, launch, timing, train_step
 from benchmarks.__main__ import main
 from benchmarks.presets import PAPERS, preset_step
+from benchmarks.processes import PausedPython
 from benchmarks.programs import traced_step
 from jiqa import models
 from jiqa.devices import device_mesh
@@ -106,3 +108,15 @@ def test_batched_scoring_is_timed_beside_a_peer_with_the_same_outputs(case):
     [row] = batched_scoring.run(case, timing.Options(["*"], [], 1, "", quick=True))
     assert row["peer"].startswith("PyTorch")
     assert row["ratio"] > 0
+
+
+def test_a_paused_process_waits_for_its_turn_and_reports_its_failure(tmp_path):
+    gate = tmp_path / "gate"
+    script = f"import os, time\nwhile not os.path.exists({str(gate)!r}): time.sleep(0.01)\nexit('past the gate')"
+    with closing(PausedPython(["-c", script])) as process:
+        process.take_turn(0.2)
+        gate.touch()
+        time.sleep(0.3)
+        assert process._process.poll() is None
+        with pytest.raises(RuntimeError, match="past the gate"):
+            process.take_turn(None)
