@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jiqa.ops import winograd
 from jiqa.ops.convolution import conv
-from jiqa.ops.platforms import by_platform, cores_for_each_device
+from jiqa.ops.platforms import by_platform, cores_for_each_device, plain_forms
 from jiqa.ops.pooling import max_pool
 
 _CACHED_VALUES = 2**19  # for each core
@@ -36,6 +36,8 @@ def pooled_conv(x: Array, kernel: Array, pool: Pool, *, stride: int, padding: in
         values = math.ceil(x.shape[1] * x.shape[2] / stride**2) * values_for_each_pixel
         return _in_parts(lambda part: at_once(part, kernel), x, values)
 
+    if plain_forms.value:  # a converter's batch has no known size
+        return at_once(x, kernel)
     if x.shape[-1] <= _FEW_CHANNELS:
         return by_platform(x, kernel, cpu=as_first_layer, plain=at_once)
     if pool == Pool(2, 2) and winograd.pays(x, kernel, stride, padding):
