@@ -1,5 +1,6 @@
 """What a whole process takes, from its start to its end."""
 
+import json
 import os
 import resource
 import signal
@@ -11,10 +12,17 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
+_PRINT_DEVICES = "import jax, json; print(json.dumps([device.device_kind for device in jax.devices()]))"
+
 
 class Cost(NamedTuple):
     seconds: float
     gigabytes: float  # the peak resident size
+
+
+def device_kinds() -> list[str]:
+    """What a new process finds. This one need not take hold of them."""
+    return list(json.loads(subprocess.check_output([sys.executable, "-c", _PRINT_DEVICES])))
 
 
 def peak_bytes(usage: resource.struct_rusage) -> int:

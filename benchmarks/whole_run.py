@@ -13,11 +13,10 @@ from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from benchmarks.photographs import write_rated_photographs
-from benchmarks.processes import PausedPython
+from benchmarks.processes import PausedPython, device_kinds
 from benchmarks.timing import Options, Row, rows_of_ratios
 
 CASES = ("diqam:cpu",)
@@ -63,7 +62,7 @@ def _one_round(case: str, table: Path, budget: float, home: Path) -> tuple[float
     command = ["-m", "jiqa.train", "--config", case, "--workdir", str(workdir), *keys]
     script = ["-m", "benchmarks.torch_script", *map(str, [table, splits, budget, home / "results.json"])]
     # An accelerator would go on with its queue while the process is paused.
-    turn = _SECONDS_IN_A_TURN if jax.default_backend() == "cpu" else None
+    turn = _SECONDS_IN_A_TURN if set(device_kinds()) == {"cpu"} else None
     with (
         closing(PausedPython(command, os.environ | {"XDG_CACHE_HOME": str(home)})) as ours,
         closing(PausedPython(script)) as theirs,

@@ -7,17 +7,15 @@ to the processes that it starts.
 import gc
 import importlib
 import json
-import subprocess
 import sys
 import traceback
 from fnmatch import fnmatchcase
 
 import jax
 
+from benchmarks.processes import device_kinds
 from benchmarks.timing import Options, Row
 from jiqa.cli.process import reuse_memory, take_device_memory_as_needed
-
-_PRINT_DEVICES = "import jax, json; print(json.dumps([device.device_kind for device in jax.devices()]))"
 
 
 def main(name: str, options: Options, already_tried: list[str]) -> None:
@@ -26,7 +24,7 @@ def main(name: str, options: Options, already_tried: list[str]) -> None:
     benchmark = importlib.import_module(f"benchmarks.{name}")
     if getattr(benchmark, "RUNS_COMMANDS", False):
         jax.config.update("jax_platforms", "cpu")
-        devices = json.loads(subprocess.check_output([sys.executable, "-c", _PRINT_DEVICES]))
+        devices = device_kinds()
     else:
         devices = [device.device_kind for device in jax.devices()]
     wanted = [case for case in benchmark.CASES if any(fnmatchcase(case, pattern) for pattern in options.patterns)]
