@@ -1,7 +1,8 @@
 """The host's feed alone, beside a PyTorch DataLoader that cuts the same batches from the same plans.
 
 Cold is the first epoch, which decodes and distorts. The DataLoader has a worker for each core, and each keeps its
-images in memory; starting them is not counted.
+images in memory; starting them is not counted. The feed sends a CPU one step at a time, and an accelerator several,
+so both lengths of call are timed. Either goes to this machine's first device.
 """
 
 import importlib.util
@@ -43,12 +44,18 @@ class Case(NamedTuple):
     images: int
     steps: int
     is_cold: bool = False
+    has_long_calls: bool = False  # as for an accelerator
 
 
+# These have more steps than a repeat keeps plans for, so that planning is timed in every round.
+_LARGE_CROPS = Case(Ranking(), 224, images=24, steps=400)
+_SMALL_CROPS = Case(Probabilistic(batch=1024, crops_per_image=500, grid=8), 64, images=400, steps=400)
 CASES = {
-    "cold": Case(Ranking(), 224, images=24, steps=12, is_cold=True),
-    "224x224": Case(Ranking(), 224, images=24, steps=400),
-    "64x64": Case(Probabilistic(batch=1024, crops_per_image=500, grid=8), 64, images=400, steps=200),
+    "cold": _LARGE_CROPS._replace(steps=12, is_cold=True),
+    "224x224": _LARGE_CROPS,
+    "64x64": _SMALL_CROPS,
+    "224x224 in long calls": _LARGE_CROPS._replace(has_long_calls=True),
+    "64x64 in long calls": _SMALL_CROPS._replace(has_long_calls=True),
 }
 
 
@@ -93,8 +100,12 @@ def run(name: str, options: Options) -> Iterator[Row]:
     if not importlib.util.find_spec("torch"):
         yield {"peer": "torch"}
         return
-    with tempfile.TemporaryDirectory() as scratch, patch.dict(os.environ, XDG_CACHE_HOME=scratch):
-        case = CASES[name]
+    case = CASES[name]
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        patch.dict(os.environ, XDG_CACHE_HOME=scratch),
+        patch("jiqa.engine.feed.is_cpu", lambda _: not case.has_long_calls),
+    ):
         files = write_photographs(Path(scratch, "images"), [(448, 544)] * case.images, ".bmp")
         for row in _beside_a_dataloader(case, files, options.rounds):
             yield {"case": name, "dtype": "uint8", **row}

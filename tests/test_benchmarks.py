@@ -7,15 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from PIL import Image
 
 from benchmarks import batched_scoring, launch, timing, train_step
 from benchmarks.__main__ import main
+from benchmarks.photographs import write_cuts
 from benchmarks.presets import PAPERS, preset_step
 from benchmarks.processes import PausedPython
 from benchmarks.programs import traced_step
 from jiqa import models
 from jiqa.devices import device_mesh
 from jiqa.models.variables import variable_shapes
+from tests.samples import encoded, write_files
 
 STAGES = {"rankiqa": "rank", "bspiqa": "finetune"}
 FEWER = {"rankiqa": "blocks", "rrlriqa": "episodes", "diqam": "images", "bspiqa": "pairs", "pqr": "batch"}
@@ -120,3 +123,14 @@ def test_a_paused_process_waits_for_its_turn_and_reports_its_failure(tmp_path):
         assert process._process.poll() is None
         with pytest.raises(RuntimeError, match="past the gate"):
             process.take_turn(None)
+
+
+def test_each_cut_comes_from_another_photograph_that_is_large_enough(tmp_path):
+    sides = {0: 64, 80: 24, 160: 64}  # by the photograph's grey
+    files = {f"{grey:03}.png": encoded(np.full((side, side, 3), grey, np.uint8)) for grey, side in sides.items()}
+    source = write_files(tmp_path / "source", files)
+    write_cuts(tmp_path / "cuts", [(16, 32), (48, 40)], source)
+    cuts = [np.asarray(Image.open(file)) for file in sorted((tmp_path / "cuts").iterdir())]
+    assert [(cut.shape, round(cut.mean())) for cut in cuts] == [((16, 32, 3), 0), ((48, 40, 3), 160)]
+    with pytest.raises(ValueError, match="needs 3 photographs, some of at least 32x48"):
+        write_cuts(tmp_path / "more", [(48, 32)] * 3, source)
