@@ -12,7 +12,7 @@ demo: $(VENV)/installed
 	$(BIN)/python -m jiqa.train --config configs/rankiqa.py
 
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m 'not slow'
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m 'not slow'
 
 test-slow: $(VENV)/installed-dev
 	XLA_FLAGS= JAX_NUM_CPU_DEVICES=1 $(BIN)/python -m pytest -m slow

@@ -22,9 +22,11 @@ else:
     os.environ["JAX_PLATFORMS"] = "cpu"
     # On small arrays, compiling takes most of the time. XLA aborts on a flag that it does not know.
     if metadata.version("jaxlib").startswith("0.10."):
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false")
+        _cheaper = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=1 {_cheaper}")
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # idle threads of BLAS and PyTorch spin on the other worker's core
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "1")  # or each operation is lowered with pytest's whole stack
 
 import hypothesis
 import jax
@@ -43,6 +45,11 @@ from tests import samples  # noqa: E402
 
 def pytest_report_header():
     return f"JAX {jax.__version__} on {jax.device_count()} x {jax.devices()[0].device_kind}"
+
+
+def pytest_collection_modifyitems(items):
+    """Run the optimised files together, since each change of level clears JAX's caches."""
+    items.sort(key=lambda item: not item.get_closest_marker("optimised"))
 
 
 def pytest_runtest_setup(item):
