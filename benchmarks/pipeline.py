@@ -12,7 +12,7 @@ import tempfile
 from collections import deque
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import count
+from itertools import count, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -24,6 +24,7 @@ from benchmarks.presets import stage_data
 from benchmarks.timing import Options, Row, compare
 from jiqa.data import store
 from jiqa.data.dataset import Example, LabelScale
+from jiqa.data.folders import find_images
 from jiqa.devices import local_mesh
 from jiqa.engine.batch import Layout
 from jiqa.engine.feed import Feed
@@ -106,12 +107,22 @@ def run(name: str, options: Options) -> Iterator[Row]:
         patch.dict(os.environ, XDG_CACHE_HOME=scratch),
         patch("jiqa.engine.feed.is_cpu", lambda _: not case.has_long_calls),
     ):
-        files = write_photographs(Path(scratch, "images"), [(448, 544)] * case.images, ".bmp")
-        for row in _beside_a_dataloader(case, files, options.rounds):
+        if options.images:
+            files = _first_images(Path(options.images), case.images)
+        else:
+            files = write_photographs(Path(scratch, "images"), [(448, 544)] * case.images, ".bmp")
+        for row in _beside_a_dataloader(case, files, Path(scratch), options.rounds):
             yield {"case": name, "dtype": "uint8", **row}
 
 
-def _beside_a_dataloader(case: Case, files: list[Path], rounds: int) -> Iterator[Row]:
+def _first_images(folder: Path, wanted: int) -> list[Path]:
+    files = list(islice(find_images(folder), wanted))
+    if len(files) < wanted:
+        raise ValueError(f"{folder} has {len(files)} images, and this case needs {wanted}.")
+    return files
+
+
+def _beside_a_dataloader(case: Case, files: list[Path], scratch: Path, rounds: int) -> Iterator[Row]:
     from torch.utils.data import DataLoader
 
     order = [(0, step) for step in range(core_count())]
@@ -126,7 +137,7 @@ def _beside_a_dataloader(case: Case, files: list[Path], rounds: int) -> Iterator
 
     def ours() -> None:
         if case.is_cold:
-            os.environ["XDG_CACHE_HOME"] = str(files[0].parent / f"cache-{next(runs)}")
+            os.environ["XDG_CACHE_HOME"] = str(scratch / f"cache-{next(runs)}")
         deque(_our_batches(_repeat(case, files) if case.is_cold else warm), maxlen=0)
 
     def theirs() -> None:

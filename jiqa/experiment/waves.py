@@ -12,6 +12,7 @@ from jiqa.devices import platform_of
 from jiqa.engine.placement import Placement
 from jiqa.experiment.config import Config
 from jiqa.machine import core_count, memory_bytes
+from jiqa.ops.integers import largest_divisor
 
 _PIXELS_THAT_FILL_A_DEVICE = 1_500_000  # in a step
 _MOST_STACKED_WEIGHTS = 2**25  # with more, updating them is the work, and stacking saves none of that
@@ -44,7 +45,7 @@ def best_cpu_device_count(config: Config) -> int:
     if not all(method._has_small_steps(settings.network.crop) for method in methods):
         return 1
     most = min(settings.parallel_repeats or settings.repeats, core_count(), memory_bytes() // _MEMORY_FOR_A_CPU_DEVICE)
-    return next((count for count in range(most, 1, -1) if settings.repeats % count == 0), 1)
+    return largest_divisor(settings.repeats, most)
 
 
 def plan_waves(count: int, devices: Mesh, parallel_repeats: int, tallest: int = 1) -> list[Wave]:

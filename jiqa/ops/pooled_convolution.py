@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jiqa.ops import winograd
 from jiqa.ops.convolution import conv
+from jiqa.ops.integers import largest_divisor
 from jiqa.ops.platforms import by_platform, cores_for_each_device, plain_forms
 from jiqa.ops.pooling import max_pool
 
@@ -57,8 +58,7 @@ def _by_winograd(x: Array, kernel: Array, padding: int) -> Array:
 
 def _in_parts(layer: Callable[[Array], Array], x: Array, values_for_each_image: int) -> Array:
     """`layer(x)`, on as many images at a time as fit the cache and divide the batch."""
-    most = min(cores_for_each_device() * _CACHED_VALUES // values_for_each_image, len(x))
-    size = next((size for size in range(most, 1, -1) if len(x) % size == 0), 1)
+    size = largest_divisor(len(x), most=cores_for_each_device() * _CACHED_VALUES // values_for_each_image)
     if size >= len(x):
         return layer(x)
     parts = x.reshape(-1, size, *x.shape[1:])
