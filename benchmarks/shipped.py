@@ -14,9 +14,8 @@ from pathlib import Path
 from benchmarks.photographs import linked, write_photographs
 from benchmarks.processes import Cost, cost_of_python
 from jiqa.data.folders import find_images
-from jiqa.scoring.catalogue import METRICS, SHIPPED
+from jiqa.scoring.catalogue import ALIASES, METRICS
 
-_MODELS = [model.alias for model in SHIPPED.values()]
 _COUNTS = {"photo": 12, "photo-lite": 100, "default": 20, "fast": 500}  # of photographs, for a rate
 
 
@@ -30,7 +29,7 @@ def _spread(values: list[float]) -> str:
 
 
 def start(photographs: list[Path], scratch: Path) -> None:
-    for model in _MODELS:
+    for model in ALIASES:
         _, *warm = (_score(photographs[0], model).seconds for _ in range(8))
         print(f"{model}: one photograph in {_spread(warm)} s")
 
@@ -54,7 +53,7 @@ def many_files(photographs: list[Path], scratch: Path) -> None:
 def large_photograph(photographs: list[Path], scratch: Path) -> None:
     with ProcessPoolExecutor(1) as apart:  # a child's peak size starts at its parent's
         apart.submit(write_photographs, scratch / "large", [(6144, 8192)] * 2, ".jpg").result()
-    for model in (*_MODELS, *METRICS):
+    for model in (*ALIASES, *METRICS):
         print(f"{model}: two photographs of 50 megapixels in {_score(scratch / 'large', model).gigabytes:.2f} GB")
 
 

@@ -2,26 +2,31 @@
 
 from ml_collections import ConfigDict
 
-BACKBONE = "google/siglip-base-patch16-224@7fd15f0689c79d79e38b1c2e2e2370a7bf2761ed"
+SIGLIP = "google/siglip-base-patch16-224@7fd15f0689c79d79e38b1c2e2e2370a7bf2761ed"
+DINOV2 = "facebook/dinov2-small@ed25f3a31f01632728cabb09d1542f84ab7b0056"
 
 
 def own_ratings() -> ConfigDict:
-    preprocessing = {"mean": (0.5, 0.5, 0.5), "std": (0.5, 0.5, 0.5)}
     return ConfigDict(
         {
             "about": (
                 "Without --config.data, this is a demonstration on photographs that come with scikit-image, labelled "
                 "by VSI and not by people. The shipped model's recipe is:\n"
-                "  jiqa train --config photo:v1 --config.data=clive:PATH"
+                "  jiqa train --config photo:v2 --config.data=clive:PATH"
             ),
             "seed": 0,
             "data": "skimage_vsi",
             "repeats": 1,
             "init": "",
             "budget": 1.0,
-            "network": {"name": "photo_siglip", "weights": BACKBONE, "crop": 224, "preprocessing": preprocessing},
+            "network": {
+                "name": "photo_transformers",
+                "weights": f"{SIGLIP} + {DINOV2}",
+                "crop": 224,
+                "preprocessing": {"mean": (0.5, 0.5, 0.5), "std": (0.5, 0.5, 0.5)},
+            },
             "stages": ("fit",),
-            "fit": {"method": {"name": "photo.ridge", "penalty": 0.06}},
+            "fit": {"method": {"name": "photo.ridge", "penalty": 0.09}},
         }
     )
 
@@ -33,14 +38,22 @@ def clive() -> ConfigDict:
     return config
 
 
-def v1() -> ConfigDict:
-    """What `photo-v1` is. Its test images are those of `default-v1`."""
+def v2() -> ConfigDict:
+    """What `photo-v2` is. Its test images are those of `default-v1`."""
     config = clive()
     config.update(seed=7, repeats=1)
     return config
 
 
-PRESETS = {"clive": clive, "v1": v1}
+def v1() -> ConfigDict:
+    """What `photo-v1` is."""
+    config = v2()
+    config.network.update(name="photo_siglip", weights=SIGLIP)
+    config.fit.method.update(version=1, penalty=0.06, exposure_weight=0.5)
+    return config
+
+
+PRESETS = {"clive": clive, "v2": v2, "v1": v1}
 
 
 def get_config(preset: str = "") -> ConfigDict:

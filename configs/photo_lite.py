@@ -12,7 +12,7 @@ def own_ratings() -> ConfigDict:
             "about": (
                 "Without --config.data, this is a demonstration on photographs that come with scikit-image, labelled "
                 "by VSI and not by people. The shipped model's recipe is:\n"
-                "  jiqa train --config photo_lite:v1 --config.data=clive:PATH --config.sources=PHOTOGRAPHS"
+                "  jiqa train --config photo_lite:v2 --config.data=clive:PATH"
             ),
             "seed": 0,
             "data": "skimage_vsi",
@@ -24,7 +24,7 @@ def own_ratings() -> ConfigDict:
             "network": {"name": "photo_resnet18", "weights": BACKBONE, "crop": 224},
             "stages": ("fit",),
             "faults": {"method": {"name": "photo.faults"}},
-            "fit": {"method": {"name": "photo.ridge", "penalty": 0.12}},
+            "fit": {"method": {"name": "photo.ridge", "penalty": 0.12, "exposure_weight": 0.07}},
         }
     )
 
@@ -36,14 +36,22 @@ def clive() -> ConfigDict:
     return config
 
 
+def v2() -> ConfigDict:
+    """What `photo-lite-v2` is: a new last layer for `photo-lite-v1`. Its test images are those of `default-v1`."""
+    config = clive()
+    config.update(seed=7, repeats=1, init="photo-lite-v1")
+    return config
+
+
 def v1() -> ConfigDict:
     """What `photo-lite-v1` is. It first trains the fault finder, on the clean photographs of `sources`."""
     config = clive()
     config.update(seed=7, repeats=1, stages=("faults", "fit"))
+    config.fit.method.update(version=1, exposure_weight=0.5)
     return config
 
 
-PRESETS = {"clive": clive, "v1": v1}
+PRESETS = {"clive": clive, "v2": v2, "v1": v1}
 
 
 def get_config(preset: str = "") -> ConfigDict:

@@ -81,6 +81,19 @@ def test_generated_weights_give_pytorchs_outputs(name, side, tmp_path):
     file.unlink()
 
 
+def test_weights_can_come_from_several_files(tmp_path):
+    """A file whose own name has a plus in it is still one file."""
+    network = models.ResNet18(outputs=10)
+    shapes = variable_shapes(network, 64)
+    tensors = torch_networks.NETWORKS["resnet18"](10).state_dict()
+    whole, first, second = (tmp_path / f"{name}.safetensors" for name in ("a + b", "a", "b"))
+    safetensors.torch.save_file(tensors, whole)
+    safetensors.torch.save_file({"conv1.weight": tensors.pop("conv1.weight")}, first)
+    safetensors.torch.save_file(tensors, second)
+    loaded = [models.load_pretrained(network, shapes, weights) for weights in (whole, f"{first} + {second}")]
+    jax.tree.map(np.testing.assert_array_equal, *loaded)
+
+
 def test_batch_norm_trains_as_pytorchs_does():
     x = np.random.default_rng(0).normal(2, 3, size=(3, 4, 5, 6)).astype(np.float32)
     layer, theirs = models.layers.BatchNorm(), torch.nn.BatchNorm2d(6)

@@ -17,22 +17,26 @@ from torch.nn import functional
 import jiqa
 from benchmarks.presets import stage_data
 from benchmarks.torch_networks import normalised, resnet
+from benchmarks.torch_shipped import DINOv2Small
 from jiqa.data.dataset import Example, LabelScale
 from jiqa.data.sheets import sheet_of
 from jiqa.distortions import camera
 from jiqa.experiment.config_files import load_config
 from jiqa.faults import FAULTS
 from jiqa.fitting import fault_finder
-from jiqa.fitting.faulty_copies import badly_exposed, copies_of
+from jiqa.fitting.faulty_copies import badly_exposed, copies_of, on_a_plain_ground
 from jiqa.fitting.photo import PhotoRidge
 from jiqa.models import faults, siglip
 from jiqa.models.photo import FINDINGS
 from jiqa.models.sheet_parts import patches_of, views_of
 from jiqa.models.weight_files import locate
 from jiqa.scoring.pending import finished
+from jiqa.scoring.readouts import LessFaults
 from tests.samples import encoded, photo, write_sources
 
 pytestmark = pytest.mark.optimised
+
+SIGLIP, DINOV2 = load_config("photo", {}).settings.network.weights.split(" + ")
 
 
 def noise(height, width):
@@ -68,17 +72,20 @@ def pooled(by_view):
     return np.array([0.35, *[0.65 / 4] * 4]) @ torch.cat(by_view, 1).numpy()
 
 
-def test_photo_takes_pytorchs_statistics_of_siglip():
-    sheets = sheet_of(skimage.data.chelsea())[None]
-    with safetensors.safe_open(locate(load_config("photo", {}).settings.network.weights), "pt") as file:
+def mean_and_log_deviation(units):
+    return [units.mean(1), (units.var(1, correction=0) + 1e-6).log() / 2]
+
+
+def siglip_statistics(views):
+    with safetensors.safe_open(locate(SIGLIP), "pt") as file:
 
         def weights(name):
             return [file.get_tensor(f"vision_model.{name}.{kind}") for kind in ("weight", "bias")]
 
-        x = torch.tensor(views_of(sheets)[0]).permute(0, 3, 1, 2) / 127.5 - 1
+        x = views.permute(0, 3, 1, 2) / 127.5 - 1
         x = functional.conv2d(x, *weights("embeddings.patch_embedding"), stride=16).flatten(2).mT
         x = x + file.get_tensor("vision_model.embeddings.position_embedding.weight")
-        expected = []
+        statistics = []
         for number in range(siglip._DEPTH):
             layer = f"encoder.layers.{number}"
             y = functional.layer_norm(x, (768,), *weights(f"{layer}.layer_norm1"), eps=1e-6)
@@ -89,8 +96,28 @@ def test_photo_takes_pytorchs_statistics_of_siglip():
             hidden = functional.gelu(functional.linear(y, *weights(f"{layer}.mlp.fc1")), approximate="tanh")
             x = x + functional.linear(hidden, *weights(f"{layer}.mlp.fc2"))
             for units in (x, hidden) if number >= 4 else ():
-                expected += [units.mean(1), (units.var(1, correction=0) + 1e-6).log() / 2]
-    np.testing.assert_allclose(features_of("photo", sheets), pooled(expected), atol=2e-3)
+                statistics += mean_and_log_deviation(units)
+    return statistics
+
+
+def dinov2_statistics(views):
+    theirs = DINOv2Small(outputs=1).requires_grad_(False)
+    theirs.load_state_dict(safetensors.torch.load_file(locate(DINOV2)), strict=False)
+    x = theirs.embeddings(normalised(views))
+    statistics = []
+    for number, layer in enumerate(theirs.encoder["layer"][:10]):
+        x, hidden = layer(x)
+        if number >= 6:
+            statistics += [*mean_and_log_deviation(x[:, 1:]), *mean_and_log_deviation(hidden[:, 1:]), x[:, 0]]
+    return statistics
+
+
+def test_photo_takes_pytorchs_statistics_of_both_backbones():
+    """Of SigLIP's four statistics of a layer, it takes the first and the last."""
+    sheets = sheet_of(skimage.data.chelsea())[None]
+    views = torch.tensor(views_of(sheets)[0])
+    of_siglip = [values for place, values in enumerate(siglip_statistics(views)) if place % 4 in {0, 3}]
+    np.testing.assert_allclose(features_of("photo", sheets), pooled(of_siglip + dinov2_statistics(views)), atol=2e-3)
 
 
 def test_photo_lite_takes_pytorchs_statistics_of_resnet_blocks():
@@ -150,6 +177,23 @@ def test_a_sources_copies_are_one_clean_and_one_with_each_fault():
     assert all(0 < copy.severities[place] < 1 for place, copy in enumerate(faulty[: len(FAULTS)]))
 
 
+@given(st.integers(40, 200), st.integers(40, 200))
+def test_a_plain_ground_keeps_the_middle_and_has_no_detail(height, width):
+    image = noise(height, width)
+    copy = on_a_plain_ground(image)
+    middle = np.s_[height * 9 // 20 : height * 11 // 20, width * 9 // 20 : width * 11 // 20]
+    np.testing.assert_array_equal(copy[middle], image[middle])
+    assert np.ptp(copy[:2, :2], axis=(0, 1)).max() <= 4
+    np.testing.assert_array_equal(copy, on_a_plain_ground(image))
+
+
+@pytest.mark.parametrize(("loss", "left"), [(1e-30, 1), (0.1, np.exp(-2 * 0.01 / 0.5)), (1.6, np.exp(-2 * 2.56 / 2))])
+def test_a_fault_within_its_tolerance_costs_little(loss, left):
+    readout = LessFaults(costs=(2.0,) * 6, tolerances=(0.4, 0, 0, 0, 0, 0), power=1.5)
+    outputs = np.float32([0.64**1.5, np.log(np.expm1(loss)), *[-99] * 12])
+    assert [readout.score(outputs), jax.jit(readout.score)(outputs)] == pytest.approx([0.64 * left] * 2, rel=1e-5)
+
+
 def test_the_fault_finder_learns(tmp_path):
     write_sources(tmp_path, [skimage.data.chelsea()])
     examples = fault_finder.examples_of(list(tmp_path.iterdir()), variants=1)
@@ -159,21 +203,30 @@ def test_the_fault_finder_learns(tmp_path):
     assert np.corrcoef(found.ravel(), examples.severities.ravel())[0, 1] > 0.7
 
 
-def test_the_ridge_minimises_the_error_of_the_whole_score(tmp_path):
-    """The best image comes last, and so its two copies take the last rows."""
+@pytest.mark.parametrize(("version", "power"), [(1, 1), (2, 1.5)])
+def test_the_ridge_minimises_the_error_of_the_whole_score(version, power, tmp_path):
+    """The images are in rising order of quality. An image's copies are seen straight after it."""
+    bright, dark = (1 - severity for _, severity in badly_exposed(sheet_of(photo())))
+    lessons = {  # for each copy: the number of its image, the share of quality that it keeps, and its weight
+        1: [(9, bright, 0.3), (9, dark, 0.3)],
+        2: [(7, bright**4, 0.3), (8, bright**4, 0.3), (9, bright**4, 0.3), (9, dark, 0.3), (9, 1, 0.5)],
+    }
+    originals, shares, weights = map(np.array, zip(*lessons[version], strict=True))
     rng = np.random.default_rng(0)
-    rows, quality = rng.normal(size=(12, 4 + FINDINGS)).astype(np.float32), np.sort(rng.random(10))
+    rows = rng.normal(size=(10 + len(originals), 4 + FINDINGS)).astype(np.float32)
+    quality = np.sort(rng.random(10))
     (tmp_path / "a.png").write_bytes(encoded(photo()))
     examples = [Example(str(n), tmp_path / "a.png", str(n), score) for n, score in enumerate(quality)]
-    given_rows = iter(rows)
-    fitter = PhotoRidge(penalty=0.5, exposure_weight=0.3)
+    given_rows = iter(rows[np.argsort([*range(10), *originals], kind="stable")])
+    fitter = PhotoRidge(penalty=0.5, exposure_weight=0.3, version=version)
     fit = fitter.fit(stage_data(examples, 224, LabelScale(0, 1)), lambda _: finished(next(given_rows)[None]))
 
-    left = np.prod(scipy.special.expit(-rows[:, 4:10]) ** np.array(fitter.readout().costs), axis=1)
-    design = left[:, None] * np.column_stack([rows[:, :4], np.ones(12)])
-    design[10:] -= design[9]
-    targets = [*quality, *(-quality[9] * severity for _, severity in badly_exposed(sheet_of(photo())))]
-    weighted = design.T * np.array([[1] * 10 + [0.3] * 2])
+    losses = -np.log(scipy.special.expit(-rows[:, 4:10]))
+    left = np.exp(-power * (losses**2 / (losses + fitter.readout().tolerances)) @ fitter.readout().costs)
+    design = left[:, None] * np.column_stack([rows[:, :4], np.ones(len(rows))])
+    design[10:] -= design[originals]
+    targets = [*quality**power, *((quality[originals] * shares) ** power - quality[originals] ** power)]
+    weighted = design.T * np.array([[*[1] * 10, *weights]])
     penalties = np.diag([*(0.5 * 4 * rows[:10, :4].var(axis=0)), 0])
     layer = fit.params["dense_out"]
     solution = np.concatenate([layer["kernel"][:, 0], layer["bias"]])

@@ -63,11 +63,13 @@ def test_tiles_lie_in_the_middle_of_their_cells(height, width, tops, lefts):
     [
         ((), "default", [19.892, 85.561]),
         (("--model", "fast"), "fast", [3.908, 58.547]),
-        (("--model", "photo"), "photo", [21.534, 91.918]),
-        (("--model", "photo-lite"), "photo-lite", [14.216, 69.916]),
+        (("--model", "photo-v1"), "photo-v1", [21.534, 91.918]),
+        (("--model", "photo-lite-v1"), "photo-lite-v1", [14.216, 69.916]),
+        (("--model", "photo-v2"), "photo-v2", [26.060, 89.279]),
+        (("--model", "photo-lite-v2"), "photo-lite-v2", [19.622, 74.882]),
     ],
 )
-def test_the_scores_of_v1_never_change(options, name, scores, tmp_path, jiqa_cli):
+def test_the_scores_of_a_version_never_change(options, name, scores, tmp_path, jiqa_cli):
     cat = skimage.data.chelsea()
     (tmp_path / "cat.png").write_bytes(encoded(cat))
     (tmp_path / "blurred.png").write_bytes(encoded(RECIPES["waterloo"][0](cat, np.random.default_rng(0), 2)))
@@ -79,8 +81,10 @@ def test_the_scores_of_v1_never_change(options, name, scores, tmp_path, jiqa_cli
 
 @pytest.mark.parametrize("name", SHIPPED)
 def test_a_shipped_model_is_small(name):
-    limit = 6_000_000 if name == "photo-lite-v1" else 5_000_000
-    assert 0 < sum(file.stat().st_size for file in (shipped.FOLDER / name).iterdir()) <= limit
+    """Together with the model that it builds on."""
+    limit = 6_000_000 if name.startswith("photo-lite") else 5_000_000
+    folders = [shipped.FOLDER / part for part in (name, SHIPPED[name].builds_on) if part]
+    assert 0 < sum(file.stat().st_size for folder in folders for file in folder.iterdir()) <= limit
 
 
 def test_fast_is_a_loss_with_a_finite_gradient_even_on_a_flat_image():

@@ -12,11 +12,12 @@ def run(options: argparse.Namespace) -> int:
     from jiqa.data.naming import DATABASES
     from jiqa.experiment.shipped import shipped_configs, shipped_presets
     from jiqa.registry import registered_by_plugins
-    from jiqa.scoring.catalogue import METRICS, PERCEPTUAL, SHIPPED, describe_scale
+    from jiqa.scoring.catalogue import ALIASES, METRICS, PERCEPTUAL, SHIPPED, describe_scale
 
     print("Scorers, for --model")
+    aliases = {name: alias for alias, name in ALIASES.items()}
     for name, model in SHIPPED.items():
-        print(f"  {model.alias:12}{describe_scale((0, 100), True):42}{name}: {model.about}")
+        print(f"  {aliases.get(name, ''):12}{describe_scale((0, 100), True):42}{name}: {model.about}")
     for name, entry in (METRICS | PERCEPTUAL).items():
         scale = describe_scale(entry.score_range, entry.higher_is_better)
         print(f"  {name:12}{scale:29}{'needs --ref' * entry.needs_reference:13}{entry.about}")

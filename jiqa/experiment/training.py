@@ -32,6 +32,7 @@ from jiqa.experiment.workdir import stage_lock
 from jiqa.fitting.features import FrozenFeatures
 from jiqa.fitting.fitter import FitStage, Fitter
 from jiqa.models.variables import Variables, starting_variables
+from jiqa.models.weight_files import JOINER, names_in
 from jiqa.parts.method import Method
 from jiqa.parts.objective import Objective
 from jiqa.parts.stage_data import StageData
@@ -242,4 +243,4 @@ def _known_outputs(stage: AnyStage, model: Model) -> Callable[..., Pending] | No
 
 def _shareable(weights: str) -> str:
     """A model is passed around, and so names a local file without its folders."""
-    return Path(weights).name if Path(weights).expanduser().exists() else weights
+    return JOINER.join(Path(name).name if Path(name).expanduser().exists() else name for name in names_in(weights))

@@ -51,6 +51,21 @@ def badly_exposed(sheet: np.ndarray) -> list[tuple[np.ndarray, float]]:
     return copies
 
 
+def on_a_plain_ground(pixels: np.ndarray) -> np.ndarray:
+    """An oval of the photograph before a studio's wall, from dark to white. It too is the same in every repeat."""
+    rng = np.random.default_rng(zlib.crc32(pixels.tobytes()))
+    height, width, _ = pixels.shape
+    down = np.linspace(-1, 1, height, dtype=np.float32)[:, None, None]
+    across = np.linspace(-1, 1, width, dtype=np.float32)[:, None]
+    half_height, half_width = rng.uniform(0.45, 0.9, 2).tolist()
+    row, column = rng.uniform(-0.2, 0.2, 2).tolist()
+    distance = np.hypot((down - row) / half_height, (across - column) / half_width)
+    inside = (100 * (1 - distance)).clip(0, 1)
+    colour = np.float32(rng.uniform(30, 290) + rng.normal(0, 8, 3))
+    wall = (colour + rng.normal(0, 8) * down + rng.normal(0, 8) * across).clip(0, 255)
+    return np.asarray((wall + inside * (pixels - wall)).round(), np.uint8)
+
+
 def _are_rivals(first: str, second: str) -> bool:
     return {first, second} <= {"blur", "motion"} or {first, second} <= {"overexposure", "underexposure"}
 

@@ -1,7 +1,7 @@
 """The photo models' recipe: a fault finder from clean photographs, and then a ridge regression from ratings."""
 
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from jiqa.data.sheets import sheet_of
 from jiqa.data.threads import map_ahead
 from jiqa.errors import InputError
 from jiqa.fitting import fault_finder, ridge
-from jiqa.fitting.faulty_copies import badly_exposed
+from jiqa.fitting.faulty_copies import badly_exposed, on_a_plain_ground
 from jiqa.fitting.fitter import Features, Fit, Fitter
 from jiqa.models.architecture import NETWORKS, Architecture, NetworkOptions
 from jiqa.models.network import OUTPUT_LAYER
@@ -25,12 +25,34 @@ from jiqa.scoring.pending import Pending, in_order
 from jiqa.scoring.readouts import LessFaults
 
 _MOST_GROUPS = 2000  # of faulty copies, which take 5 MB each
-_MOST_EXPOSED = 400
+_MOST_COPIED = 400
+
+
+class _Recipe(NamedTuple):
+    readout: LessFaults
+    overexposed_for_each: int  # best image; that is the hardest fault to tell from a bright scene
+    overexposure_emphasis: float  # the ridge shrinks what light rows ask for, so they ask for so many times the loss
+    ground_weight: float  # of a copy on a plain ground; 0 makes none
+
+
+# People forgive the faint noise and compression of an ordinary photograph, which the tolerances allow for.
+_FORGIVING = LessFaults(costs=(0.55, 0.35, 1.3, 2.2, 0.2, 0.45), tolerances=(0.0, 0.0, 0.8, 0.4, 0.0, 0.0), power=1.5)
+_RECIPES = {
+    1: _Recipe(LessFaults(), overexposed_for_each=1, overexposure_emphasis=1, ground_weight=0),
+    2: _Recipe(_FORGIVING, overexposed_for_each=3, overexposure_emphasis=4, ground_weight=0.5),
+}
+
+
+class _Lesson(NamedTuple):
+    """What a copy of a rated image teaches."""
+
+    share: float  # of the image's quality that it keeps
+    weight: float
 
 
 class _Image(NamedTuple):
     features: np.ndarray  # [1 + copies, width]
-    severities: list[float]  # of the copies
+    lessons: list[_Lesson]
 
 
 class _PhotoFitter(Fitter, frozen=True):
@@ -38,7 +60,9 @@ class _PhotoFitter(Fitter, frozen=True):
 
     def network_options(self, architecture: Architecture) -> NetworkOptions:
         if not NETWORKS[architecture.name].takes_sheets:
-            raise InputError("config.network.name must be 'photo_siglip' or 'photo_resnet18' for this method.")
+            raise InputError(
+                "config.network.name must be 'photo_transformers', 'photo_siglip' or 'photo_resnet18' for this method."
+            )
         return {}
 
     def policy(self, configured: CropPolicy) -> CropPolicy:
@@ -71,9 +95,10 @@ class FaultFit(_PhotoFitter, frozen=True, tag="photo.faults"):
 
 
 class PhotoRidge(_PhotoFitter, frozen=True, tag="photo.ridge"):
-    penalty: Positive = 0.06  # for each feature, once they are standardised
-    best_share: Share = 0.1  # of the training images, which also get an overexposed and an underexposed copy
-    exposure_weight: Positive = 0.5  # of each copy, beside a rating's 1
+    penalty: Positive = 0.09  # for each feature, once they are standardised
+    best_share: Share = 0.1  # of the training images, which also get each kind of copy
+    exposure_weight: Positive = 0.1  # of each exposed copy, beside a rating's 1
+    version: Literal[1, 2] = 2  # of the shipped models whose recipe it follows
 
     @property
     def takes_pairs(self) -> bool:
@@ -82,52 +107,73 @@ class PhotoRidge(_PhotoFitter, frozen=True, tag="photo.ridge"):
     def check(self, training: Dataset) -> None:
         ridge.check_size(training)
 
+    def readout(self) -> LessFaults:
+        return _RECIPES[self.version].readout
+
     def fit(self, data: StageData, features: Features) -> Fit:
         """Least squares for the whole score, quality * what the faults leave, so that no fault is charged twice.
 
-        A histogram cannot tell a white sky from an overexposed scene, so the backbone also learns from exposed copies.
+        All three are raised to the readout's power, which makes the score linear in the kernel.
         """
-        count = min(round(self.best_share * len(data.examples)), _MOST_EXPOSED)
-        best = set(np.argsort(-data.quality, kind="stable")[:count].tolist())
-        images = list(bar(_images(data, features, best), "Features", len(data.examples)))
+        readout = self.readout()
+
+        def share_left(seen: np.ndarray) -> np.ndarray:
+            return np.asarray(readout.share_left(seen[..., -FINDINGS:].astype(np.float64)) ** readout.power)
+
+        images = list(bar(self._images(data, features), "Features", len(data.examples)))
         rated = np.stack([image.features[0] for image in images])
-        share_left = self.readout().share_left
-        left = share_left(np.float64(rated[:, -FINDINGS:]))
-        mean = left @ data.quality / (left @ left)
+        quality = data.quality.clip(0) ** readout.power
+        left = share_left(rated)
+        mean = left @ quality / (left @ left)
         centre = np.average(rated[:, :-FINDINGS], axis=0, weights=left**2)
 
         def row_of(seen: np.ndarray) -> np.ndarray:
             """Its score is mean * share_left + row @ kernel."""
-            return np.asarray(share_left(seen[-FINDINGS:]) * (seen[:-FINDINGS] - centre), np.float32)
+            return np.asarray(share_left(seen) * (seen[:-FINDINGS] - centre), np.float32)
 
         rows = list(map(row_of, rated))
-        if pairs := data.pairs:
+        if pairs := data.pairs:  # around middling quality, the power has a slope near 1
             judged = ridge.compared(rows, pairs)
             judged = judged._replace(targets=judged.targets - mean * (left[pairs.first] - left[pairs.second]))
         else:
-            judged = ridge.Rows(rows, data.quality - mean * left, 1)
-        changes = []
-        targets = []
+            judged = ridge.Rows(rows, quality - mean * left, 1)
+        copies = []
         for number, image in enumerate(images):
-            for seen, severity in zip(image.features[1:], image.severities, strict=True):
-                changes.append(row_of(seen) - rows[number])
-                targets.append(-data.quality[number] * severity - mean * (share_left(seen[-FINDINGS:]) - left[number]))
-        exposed = ridge.Rows(changes, np.array(targets), self.exposure_weight)
-        kernel, loss = ridge.solve([judged, exposed], rated[:, :-FINDINGS].std(axis=0), self.penalty)
+            for seen, lesson in zip(image.features[1:], image.lessons, strict=True):
+                change = quality[number] * (lesson.share**readout.power - 1)
+                target = change - mean * (share_left(seen) - left[number])
+                copies.append(ridge.Rows([row_of(seen) - rows[number]], np.array([target]), lesson.weight))
+        kernel, loss = ridge.solve([judged, *copies], rated[:, :-FINDINGS].std(axis=0), self.penalty)
         layer = {"kernel": kernel[:, None].astype(np.float32), "bias": np.array([mean - centre @ kernel], np.float32)}
-        return Fit({OUTPUT_LAYER: layer}, {"loss": loss, "pairs": len(changes)})
+        return Fit({OUTPUT_LAYER: layer}, {"loss": loss, "pairs": len(copies)})
 
+    def _images(self, data: StageData, features: Features) -> Iterator[_Image]:
+        """A histogram cannot tell a white sky from an overexposed scene, so the backbone learns from exposed copies.
 
-def _images(data: StageData, features: Features, best: set[int]) -> Iterator[_Image]:
-    def prepare(number: int) -> tuple[np.ndarray, list[tuple[np.ndarray, float]]]:
-        sheet = sheet_of(load_image(data.examples[number].image))
-        return sheet, badly_exposed(sheet) if number in best else []
+        Few rated photographs have a plain ground, so other copies teach it that one is no fault.
+        """
+        recipe = _RECIPES[self.version]
+        best = min(round(self.best_share * len(data.examples)), _MOST_COPIED)
+        ranks = np.argsort(np.argsort(-data.quality, kind="stable"))
 
-    def queued() -> Iterator[tuple[list[float], list[Pending]]]:
-        numbers = range(len(data.examples))
-        for sheet, copies in map_ahead(prepare, numbers, lambda number: memory_share(data.examples[number].image)):
-            sheets = [sheet, *(copy for copy, _ in copies)]
-            yield [severity for _, severity in copies], [features([each]) for each in sheets]
+        def prepare(number: int) -> tuple[np.ndarray, list[tuple[np.ndarray, _Lesson]]]:
+            pixels = load_image(data.examples[number].image)
+            sheet = sheet_of(pixels)
+            if ranks[number] >= recipe.overexposed_for_each * best:
+                return sheet, []
+            (bright, bright_severity), (dark, dark_severity) = badly_exposed(sheet)
+            copies = [(bright, _Lesson((1 - bright_severity) ** recipe.overexposure_emphasis, self.exposure_weight))]
+            if ranks[number] < best:
+                copies.append((dark, _Lesson(1 - dark_severity, self.exposure_weight)))
+            if ranks[number] < best and recipe.ground_weight:
+                copies.append((sheet_of(on_a_plain_ground(pixels)), _Lesson(1, recipe.ground_weight)))
+            return sheet, copies
 
-    for severities, rows in in_order(queued()):
-        yield _Image(np.concatenate(rows), severities)
+        def queued() -> Iterator[tuple[list[_Lesson], list[Pending]]]:
+            numbers = range(len(data.examples))
+            for sheet, copies in map_ahead(prepare, numbers, lambda number: memory_share(data.examples[number].image)):
+                sheets = [sheet, *(copy for copy, _ in copies)]
+                yield [lesson for _, lesson in copies], [features([each]) for each in sheets]
+
+        for lessons, rows in in_order(queued()):
+            yield _Image(np.concatenate(rows), lessons)

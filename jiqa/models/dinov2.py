@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jiqa.models.layers import Training
 from jiqa.models.network import Network
+from jiqa.models.pooling import mean_and_log_deviation
 
 _PATCH, _WIDTH, _HEADS, _DEPTH = 14, 384, 6, 12
 _TRAINED_GRID = 37
@@ -72,11 +73,14 @@ class _Layer(nn.Module):
         return x.reshape(tokens.shape), hidden.reshape(*tokens.shape[:2], 4 * _WIDTH)
 
 
-def _mean_and_log_deviation(tokens: Array) -> tuple[Array, Array]:
-    """Over the patches, without the class token."""
-    patches = tokens[:, 1:].astype(jnp.float32)
-    mean = patches.mean(axis=1)
-    return mean, jnp.log(jnp.square(patches - mean[:, None]).mean(axis=1) + 1e-6) / 2
+def layers(x: Array, depth: int) -> list[tuple[Array, Array]]:
+    """The tokens and hidden units of the first layers, with the class token first. Call it in a compact module."""
+    tokens = _Embeddings(name="embeddings")(x)
+    outputs = []
+    for number in range(depth):
+        tokens, hidden = _Layer(x.dtype, name=f"layer{number}")(tokens)
+        outputs.append((tokens, hidden))
+    return outputs
 
 
 class DINOv2Small(Network):
@@ -98,13 +102,12 @@ class DINOv2Small(Network):
     smallest_side: ClassVar[int] = 2 * _PATCH
 
     def features(self, x: Array, training: Training | None) -> Array:
-        tokens, statistics = _Embeddings(name="embeddings")(x), []
-        for number in range(_DEPTH):
-            tokens, hidden = _Layer(self.dtype, name=f"layer{number}")(tokens)
+        statistics = []
+        for number, (tokens, hidden) in enumerate(layers(x, _DEPTH)):
             seen = nn.LayerNorm(name="norm")(tokens) if number == _DEPTH - 1 else tokens
-            statistics += [seen[:, 0], *_mean_and_log_deviation(seen)]
+            statistics += [seen[:, 0], *mean_and_log_deviation(seen[:, 1:])]
             if number >= _DEPTH // 2:
-                statistics.append(_mean_and_log_deviation(hidden)[1])
+                statistics.append(mean_and_log_deviation(hidden[:, 1:])[1])
         return jnp.concatenate(statistics, axis=-1)
 
     @classmethod

@@ -1,6 +1,6 @@
 """What the networks share: the input convention and the head."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import flax.linen as nn
@@ -121,9 +121,14 @@ class Network(nn.Module):
 
     @nn.nowrap
     def _normalised(self, images: ArrayLike) -> Array:
-        x = ops.to_unit_range(images)
-        x = x.reshape(-1, *x.shape[-3:])
-        return ((x - jnp.array(self.mean)[None, None, None]) / jnp.array(self.std)[None, None, None]).astype(self.dtype)
+        return normalised(images, self.mean, self.std, self.dtype)
+
+
+def normalised(images: ArrayLike, mean: Sequence[float], std: Sequence[float], dtype: DTypeLike) -> Array:
+    """`[..., height, width, 3] -> [n, height, width, 3]`"""
+    x = ops.to_unit_range(images)
+    x = x.reshape(-1, *x.shape[-3:])
+    return ((x - jnp.array(mean)[None, None, None]) / jnp.array(std)[None, None, None]).astype(dtype)
 
 
 def dense(width: int, name: str, x: Array) -> Array:

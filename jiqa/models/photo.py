@@ -3,17 +3,21 @@
 from collections.abc import Mapping
 from typing import ClassVar
 
+import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
 from jiqa.errors import InputError
 from jiqa.faults import FAULTS
-from jiqa.models import siglip
+from jiqa.models import dinov2, siglip
+from jiqa.models.dinov2 import DINOv2Small
 from jiqa.models.faults import FaultFinder
 from jiqa.models.layers import Training
-from jiqa.models.network import HEADS, LEFT_OUT, Network
+from jiqa.models.network import HEADS, IMAGENET_MEAN, IMAGENET_STD, LEFT_OUT, Network, normalised
+from jiqa.models.pooling import mean_and_log_deviation, mean_and_variance
 from jiqa.models.resnet import Block, ResNet18, stem
 from jiqa.models.sheet_parts import SHEET_SIZE, SIDE, VIEWS, patches_of, thumbnails_of, views_of
 from jiqa.ops.platforms import written_out
@@ -22,6 +26,9 @@ FINDER = "faults"  # its layer's name
 FINDINGS = 2 * len(FAULTS) + 1
 _OVERVIEW_SHARE = 0.35
 _FIRST_SIGLIP_LAYER = 4  # whose statistics count; the middle layers agree best with people
+_FIRST_DINOV2_LAYER = 6
+_DINOV2_DEPTH = 10
+_DINOV2 = "dinov2"  # its layer's name
 _RESNET_BLOCKS = {f"layer{1 + n // 2}_{n % 2}": (64 << n // 2, 2 if n in {2, 4} else 1) for n in range(6)}
 
 
@@ -41,12 +48,11 @@ class PhotoNetwork(Network):
         return SHEET_SIZE
 
     def statistics(self, views: Array) -> list[Array]:
-        """From normalised `[n, 224, 224, 3]`, some of `[n, width]`."""
+        """From `[n, 5, 224, 224, 3]`, some of `[5 * n, width]`."""
         raise NotImplementedError
 
     def features(self, x: Array, training: Training | None) -> Array:
-        views = super()._normalised(views_of(x))
-        by_view = jnp.concatenate(self.statistics(views), axis=-1)
+        by_view = jnp.concatenate(self.statistics(views_of(x)), axis=-1)
         shares = np.array([_OVERVIEW_SHARE, *[(1 - _OVERVIEW_SHARE) / (VIEWS - 1)] * (VIEWS - 1)], np.float32)
         pooled = (by_view.reshape(-1, VIEWS, by_view.shape[-1]) * shares[None, :, None]).sum(axis=1)
         found = FaultFinder(name=FINDER)(ops.to_unit_range(thumbnails_of(x)), ops.to_unit_range(patches_of(x)))
@@ -68,11 +74,14 @@ class PhotoSigLIP(PhotoNetwork):
     """The mean and the log deviation of the tokens and of the hidden units, in SigLIP's layers 5 to 9."""
 
     def statistics(self, views: Array) -> list[Array]:
-        statistics = []
-        for layer in siglip.layers(views)[_FIRST_SIGLIP_LAYER:]:
-            for mean, variance in map(_moments, layer):
-                statistics += [mean, jnp.log(variance + 1e-6) / 2]
+        statistics: list[Array] = []
+        for tokens, hidden in self._siglip_layers(views):
+            statistics += [*mean_and_log_deviation(tokens), *mean_and_log_deviation(hidden)]
         return statistics
+
+    @nn.nowrap
+    def _siglip_layers(self, views: Array) -> list[tuple[Array, Array]]:
+        return siglip.layers(normalised(views, self.mean, self.std, self.dtype))[_FIRST_SIGLIP_LAYER:]
 
     @classmethod
     def checkpoint_names(cls) -> Mapping[str, tuple[str, ...]]:
@@ -80,31 +89,55 @@ class PhotoSigLIP(PhotoNetwork):
 
     @classmethod
     def reads(cls, tensor_name: str) -> bool:
-        """Two thirds of the file are the text tower and the last layers."""
-        return tensor_name.rpartition(".")[0] in siglip.checkpoint_names()
+        """Two thirds of SigLIP's file are the text tower and the last layers."""
+        return tensor_name.rpartition(".")[0] in cls.checkpoint_names()
+
+
+class PhotoTransformers(PhotoSigLIP):
+    """Half of SigLIP's statistics, and those of DINOv2-small's layers 7 to 10. The errors of the two partly cancel."""
+
+    def statistics(self, views: Array) -> list[Array]:
+        statistics = []
+        for tokens, hidden in self._siglip_layers(views):
+            statistics += [mean_and_log_deviation(tokens)[0], mean_and_log_deviation(hidden)[1]]
+        return statistics + _DINOv2Statistics(self.dtype, name=_DINOV2)(views)
+
+    @classmethod
+    def checkpoint_names(cls) -> Mapping[str, tuple[str, ...]]:
+        kept = {"embeddings", *(f"layer{number}" for number in range(_DINOV2_DEPTH))}
+        names = {name: (_DINOV2, *path) for name, path in DINOv2Small.checkpoint_names().items() if path[0] in kept}
+        return names | dict(siglip.checkpoint_names())
+
+
+class _DINOv2Statistics(nn.Module):
+    dtype: DTypeLike
+
+    @nn.compact
+    def __call__(self, views: Array) -> list[Array]:
+        # The network's own preprocessing is SigLIP's.
+        x = normalised(views, IMAGENET_MEAN, IMAGENET_STD, self.dtype)
+        statistics: list[Array] = []
+        for tokens, hidden in dinov2.layers(x, _DINOV2_DEPTH)[_FIRST_DINOV2_LAYER:]:
+            for units in (tokens, hidden):
+                statistics += mean_and_log_deviation(units[:, 1:])
+            statistics.append(tokens[:, 0])
+        return statistics
 
 
 class PhotoResNet(PhotoNetwork):
     """Means and deviations in the first six blocks of ResNet-18, whose batch norm keeps to its stored statistics."""
 
     def statistics(self, views: Array) -> list[Array]:
-        x = stem(written_out(views), None)
+        x = stem(written_out(normalised(views, self.mean, self.std, self.dtype)), None)
         statistics = []
         for name, (width, stride) in _RESNET_BLOCKS.items():
             inner, residual, x = Block(width, stride, bottleneck=False, name=name).steps(x, None)
             x = written_out(x)
-            statistics.append(jnp.sqrt(_moments(x)[0] + 1e-4))
-            statistics += [(_moments(branch)[1] + 1e-8) ** 0.25 for branch in (inner, residual)]
+            statistics.append(jnp.sqrt(mean_and_variance(x)[0] + 1e-4))
+            statistics += [(mean_and_variance(branch)[1] + 1e-8) ** 0.25 for branch in (inner, residual)]
         return statistics
 
     @classmethod
     def checkpoint_names(cls) -> Mapping[str, tuple[str, ...]]:
         kept = {"conv1", "bn1", *_RESNET_BLOCKS}
         return {name: path if path[0] in kept else LEFT_OUT for name, path in ResNet18.checkpoint_names().items()}
-
-
-def _moments(x: Array) -> tuple[Array, Array]:
-    """The mean and the variance of each channel of `[n, ..., channels]`."""
-    x = x.reshape(-1, np.prod(x.shape[1:-1]), x.shape[-1]).astype(jnp.float32)
-    mean = x.mean(axis=1)
-    return mean, jnp.square(x - mean[:, None]).mean(axis=1)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from jiqa.errors import InputError, listing
 from jiqa.models.imagenet import torchvision_weights
 from jiqa.models.network import LEFT_OUT, OUTPUT_LAYER, Network
 from jiqa.models.own import OwnNetwork
-from jiqa.models.weight_files import locate, read_weights
+from jiqa.models.weight_files import locate, names_in, read_weights
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +37,7 @@ def load_pretrained(network: Network, variables: Mapping[str, Any], weights: str
     Args:
         network: One of `jiqa.models`.
         variables: What its `init` returned.
-        weights: A `.safetensors` or `.pth` file, or a hub name: `OWNER/MODEL[@REVISION]`.
+        weights: A `.safetensors` or `.pth` file, or a hub name: `OWNER/MODEL[@REVISION]`. Join several with ` + `.
 
     Returns:
         New variables of the same structure.
@@ -55,7 +56,8 @@ def load_pretrained(network: Network, variables: Mapping[str, Any], weights: str
     tensors = flatten_dict(dict(variables))
     unfilled = {path for path in tensors if path[1] not in network.own_layers}
     problems = []
-    for name, value in read_weights(_checkpoint(str(weights)), network.reads).items():
+    files = [_checkpoint(name) for name in names_in(str(weights))]
+    for name, value in chain.from_iterable(read_weights(file, network.reads).items() for file in files):
         layer, _, kind = name.rpartition(".")
         place = network.checkpoint_names().get(_TIMM_VGG_NAMES.get(layer, layer), ())
         if kind in _ONLY_FOR_PRETRAINING or place == LEFT_OUT:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 from jiqa import ops
 from jiqa.models.layers import Training
 from jiqa.models.network import HEADS, LEFT_OUT, Network
+from jiqa.models.pooling import mean_and_variance
 from jiqa.models.resnet import Block, ResNet18, stem
 from jiqa.ops.platforms import written_out
 
@@ -81,9 +82,8 @@ def _luma(x: Array) -> Array:
 
 
 def _mean_and_deviation(x: Array) -> tuple[Array, Array]:
-    x = x.reshape(-1, x.shape[1] * x.shape[2], x.shape[3]).astype(jnp.float32)
-    mean = x.mean(axis=1)
-    return mean, jnp.sqrt(jnp.square(x - mean[:, None]).mean(axis=1) + 1e-8)
+    mean, variance = mean_and_variance(x)
+    return mean, jnp.sqrt(variance + 1e-8)
 
 
 def _spectral_shape(luma: Array) -> Array:

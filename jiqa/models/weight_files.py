@@ -22,6 +22,7 @@ _PINNED_REVISIONS = {
 }
 _DOWNLOAD_MB = {"google/siglip-base-patch16-224": 813, "facebook/dinov2-small": 88}  # of the shipped models' backbones
 _TORCH_SUFFIXES = {".pt", ".pth", ".bin"}
+JOINER = " + "
 
 
 def read_weights(path: Path, is_wanted: Callable[[str], bool] = bool) -> dict[str, np.ndarray]:
@@ -35,6 +36,11 @@ def read_weights(path: Path, is_wanted: Callable[[str], bool] = bool) -> dict[st
         raise InputError(
             f"{path} is not a whole safetensors file ({error}). Fetch it again; or if it is PyTorch's, name it .pth."
         ) from error
+
+
+def names_in(weights: str) -> list[str]:
+    """A network with several backbones names a file or a hub model for each, as in `A + B`."""
+    return [weights] if Path(weights).expanduser().exists() else weights.split(JOINER)
 
 
 def locate(weights: str) -> Path:

@@ -13,24 +13,21 @@ class Entry(NamedTuple):
 
 class Shipped(NamedTuple):
     about: str
-    alias: str
-    backbone_sha256: str = ""  # of the hub's file, where the package holds only jiqa's own layers
+    backbone_hashes: tuple[str, ...] = ()  # of the hub's files, where the package holds only jiqa's own layers
+    builds_on: str = ""  # another shipped model, which holds all but its last layer
 
 
+_SIGLIP_SHA256 = "2c63cb7d1f2e95ba501893cbb8faeb4ea9a3af295498d35097126228659c2af8"
+_DINOV2_SHA256 = "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1"
 SHIPPED = {
-    "photo-v1": Shipped(
-        "the most accurate; names faults; downloads 813 MB once",
-        "photo",
-        "2c63cb7d1f2e95ba501893cbb8faeb4ea9a3af295498d35097126228659c2af8",
-    ),
-    "photo-lite-v1": Shipped("quick; names faults; needs no download", "photo-lite"),
-    "default-v1": Shipped(
-        "for small images; downloads 88 MB once",
-        "default",
-        "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1",
-    ),
-    "fast-v1": Shipped("the quickest, for small images; needs no download", "fast"),
+    "photo-v2": Shipped("the most accurate; names faults; downloads 901 MB once", (_SIGLIP_SHA256, _DINOV2_SHA256)),
+    "photo-lite-v2": Shipped("quick; names faults; needs no download", builds_on="photo-lite-v1"),
+    "default-v1": Shipped("for small images; downloads 88 MB once", (_DINOV2_SHA256,)),
+    "fast-v1": Shipped("the quickest, for small images; needs no download"),
+    "photo-v1": Shipped("superseded; downloads 813 MB once", (_SIGLIP_SHA256,)),
+    "photo-lite-v1": Shipped("superseded; needs no download"),
 }
+ALIASES = {"photo": "photo-v2", "photo-lite": "photo-lite-v2", "default": "default-v1", "fast": "fast-v1"}
 METRICS = {
     "psnr": Entry("peak signal-to-noise ratio, in dB", (0.0, math.inf)),
     "ssim": Entry("structural similarity", (-1.0, 1.0)),
@@ -49,7 +46,7 @@ PERCEPTUAL = {
 def shipped_name(model: object) -> str | None:
     """The full name of a shipped model, from that or its alias. A `Path` names none."""
     spelling = model.lower() if isinstance(model, str) else ""
-    return next((name for name, entry in SHIPPED.items() if spelling in {name, entry.alias}), None)
+    return spelling if spelling in SHIPPED else ALIASES.get(spelling)
 
 
 def describe_scale(score_range: tuple[float, float], higher_is_better: bool) -> str:

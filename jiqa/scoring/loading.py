@@ -12,7 +12,7 @@ import msgspec
 
 from jiqa.errors import InputError, choices
 from jiqa.registry import Registry
-from jiqa.scoring.catalogue import METRICS, PERCEPTUAL, SHIPPED, shipped_name
+from jiqa.scoring.catalogue import ALIASES, METRICS, PERCEPTUAL, shipped_name
 from jiqa.scoring.classical import MetricScorer, niqe_from_matlab
 from jiqa.scoring.scorer import Scorer
 
@@ -88,7 +88,7 @@ def _scorer(model: str | os.PathLike[str], precision: str) -> Scorer:
         if len(Path(model).parts) == 1 and not Path(model).expanduser().exists():
             if model == "brisque":
                 raise InputError("BRISQUE must be trained first: jiqa train --config brisque --config.data=ratings.csv")
-            known = [*(entry.alias for entry in SHIPPED.values()), *SCORERS]
+            known = [*ALIASES, *SCORERS]
             raise InputError(f"'{model}' is neither a model directory nor a metric. {choices(model, known)}")
 
     from jiqa.scoring.photo import scorer_of  # the metrics need not wait for Flax

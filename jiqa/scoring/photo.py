@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from jiqa.scoring.learned import LearnedScorer
 from jiqa.scoring.model import Model
 from jiqa.scoring.pending import Pending
 from jiqa.scoring.reading import Checked
-from jiqa.scoring.readouts import LessFaults, fault_probabilities
+from jiqa.scoring.readouts import LessFaults
 from jiqa.scoring.scorer import QualityMap
 
 _MAP_PATCHES = 1024  # in a call; a map takes four calls at most
@@ -39,7 +39,8 @@ class PhotoScorer(LearnedScorer):
 
     def _score(self, outputs: np.ndarray) -> Verdict:
         verdict = Verdict(super()._score(outputs))
-        verdict.faults = dict(zip(FAULTS, fault_probabilities(outputs[0]).tolist(), strict=True))
+        readout = cast(LessFaults, self.model.readout)
+        verdict.faults = dict(zip(FAULTS, readout.fault_probabilities(outputs[0]).tolist(), strict=True))
         return verdict
 
     def _details(self, pair: Checked) -> dict[str, Any]:

@@ -97,23 +97,40 @@ class AboveZero(Readout, frozen=True, tag="above_zero"):
 class LessFaults(AboveZero, frozen=True, tag="less_faults"):
     """A photo network's: the quality at viewing size, less the share that each fault takes.
 
-    That quality has already lost something to the faults that show at viewing size, so each has its own cost:
-    a fault of severity s leaves (1 - s) ** cost.
+    That quality has already lost something to the faults that show at viewing size, so each has its own cost.
+    A fault of severity s has the loss L = -log(1 - s), and leaves exp(-cost * L * L / (L + tolerance)).
     """
 
     costs: tuple[float, ...] = (0.55, 0.35, 0.75, 1.2, 0.2, 0.3)
+    tolerances: tuple[float, ...] = (0.0,) * len(FAULTS)  # a loss well below its tolerance costs little
+    power: float = 1.0  # the first output is the quality to this power
 
     def __post_init__(self) -> None:
-        if len(self.costs) != len(FAULTS):
-            raise ValueError("there must be one cost for each fault")
+        if not len(self.costs) == len(self.tolerances) == len(FAULTS):
+            raise ValueError("there must be one cost and one tolerance for each fault")
 
     def score(self, outputs: Any) -> Any:
-        return super().score(outputs) * self.share_left(outputs[..., 1:])
+        return self.quality(outputs) * self.share_left(outputs[..., 1:])
+
+    def quality(self, outputs: Any) -> Any:
+        return super().score(outputs) ** (1 / self.power)
 
     def share_left(self, findings: Any) -> Any:
         xp = array_module(findings)
         losses = xp.log(1 + xp.exp(xp.minimum(findings[..., : len(FAULTS)], 30)))
-        return xp.exp(-(losses @ xp.asarray(self.costs)))
+        tolerances = xp.asarray(self.tolerances).reshape(*[1] * (losses.ndim - 1), -1)
+        noticed = losses * losses / (losses + tolerances + 1e-9)
+        return xp.exp(-(noticed @ xp.asarray(self.costs)))
+
+    def fault_probabilities(self, outputs: np.ndarray) -> np.ndarray:
+        """Each fault's probability. The remainder is the probability of no fault.
+
+        Real faults are often fainter to the finder than synthetic ones, so a poor quality counts against there being
+        none.
+        """
+        logits = outputs[1 + len(FAULTS) :].astype(np.float64)
+        logits[-1] -= _DOUBT * max(_SOUND_QUALITY - self.quality(outputs), 0)
+        return np.asarray(softmax(logits)[:-1])
 
 
 class Anchors(Readout, frozen=True, tag="anchors"):
@@ -141,16 +158,6 @@ class Anchors(Readout, frozen=True, tag="anchors"):
 def softmax(logits: Any) -> Any:
     powers = array_module(logits).exp(logits - logits.max(axis=-1, keepdims=True))
     return powers / powers.sum(axis=-1, keepdims=True)
-
-
-def fault_probabilities(outputs: np.ndarray) -> np.ndarray:
-    """Each fault's probability, from a photo network's outputs. The remainder is the probability of no fault.
-
-    Real faults are often fainter to the finder than synthetic ones, so a poor quality counts against there being none.
-    """
-    logits = outputs[1 + len(FAULTS) :].astype(np.float64)
-    logits[-1] -= _DOUBT * max(_SOUND_QUALITY - outputs[0], 0)
-    return np.asarray(softmax(logits)[:-1])
 
 
 _BUILT_IN = (FirstOutput, Weighted, RankHead, AboveZero, LessFaults, Anchors)
