@@ -113,10 +113,12 @@ def dinov2_statistics(views):
 
 
 def test_photo_takes_pytorchs_statistics_of_both_backbones():
-    """Of SigLIP's four statistics of a layer, it takes the first and the last."""
+    """Of SigLIP's four statistics of a layer, v2 takes the first and the last, and v1 all."""
     sheets = sheet_of(skimage.data.chelsea())[None]
     views = torch.tensor(views_of(sheets)[0])
-    of_siglip = [values for place, values in enumerate(siglip_statistics(views)) if place % 4 in {0, 3}]
+    all_of_siglip = siglip_statistics(views)
+    np.testing.assert_allclose(features_of("photo-v1", sheets), pooled(all_of_siglip), atol=2e-3)
+    of_siglip = [values for place, values in enumerate(all_of_siglip) if place % 4 in {0, 3}]
     np.testing.assert_allclose(features_of("photo", sheets), pooled(of_siglip + dinov2_statistics(views)), atol=2e-3)
 
 
