@@ -31,13 +31,15 @@ def run(case: str, options: Options) -> Iterator[Row]:
         yield {"peer": "torch"}
         return
     budget = _QUICK_BUDGET if options.quick else 1.0
+    # An accelerator would go on with its queue while the process is paused.
+    turn = _SECONDS_IN_A_TURN if set(device_kinds()) == {"cpu"} else None
     with tempfile.TemporaryDirectory() as scratch:
         if options.images:
             table = Path(options.images, "scores.csv")
         else:
             table = write_rated_photographs(Path(scratch, "images"), _GENERATED_IMAGES, 384)
         home = Path(scratch, "home")
-        seconds = [_one_round(case, table, budget, home) for _ in range(1 if options.quick else options.rounds)]
+        seconds = [_one_round(case, table, budget, home, turn) for _ in range(1 if options.quick else options.rounds)]
         [row] = rows_of_ratios(np.array(seconds), ["a PyTorch script"])
         results = [home / "run" / "results.json", home / "results.json"]
         srocc, peer_srocc = (json.loads(file.read_text())["srocc"] for file in results)
@@ -53,7 +55,7 @@ def run(case: str, options: Options) -> Iterator[Row]:
     }
 
 
-def _one_round(case: str, table: Path, budget: float, home: Path) -> tuple[float, float]:
+def _one_round(case: str, table: Path, budget: float, home: Path, turn: float | None) -> tuple[float, float]:
     """Our seconds, and the script's."""
     shutil.rmtree(home, ignore_errors=True)
     workdir = home / "run"
@@ -61,8 +63,6 @@ def _one_round(case: str, table: Path, budget: float, home: Path) -> tuple[float
     keys = [f"--config.data={table}", "--config.repeats=2", f"--config.budget={budget}"]
     command = ["-m", "jiqa.train", "--config", case, "--workdir", str(workdir), *keys]
     script = ["-m", "benchmarks.torch_script", *map(str, [table, splits, budget, home / "results.json"])]
-    # An accelerator would go on with its queue while the process is paused.
-    turn = _SECONDS_IN_A_TURN if set(device_kinds()) == {"cpu"} else None
     with (
         closing(PausedPython(command, os.environ | {"XDG_CACHE_HOME": str(home)})) as ours,
         closing(PausedPython(script)) as theirs,

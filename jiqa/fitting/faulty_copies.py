@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -40,15 +41,13 @@ def copies_of(source: np.ndarray, rng: np.random.Generator) -> list[Copy]:
     return [_with_faults(clean, sheet, faults, rng) for faults in chosen]
 
 
-def badly_exposed(sheet: np.ndarray) -> list[tuple[np.ndarray, float]]:
-    """Too bright and too dark, with the severities. They are the same in every repeat, so their features are kept."""
+def badly_exposed(sheet: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+    """Too bright, then too dark, with the severities. They are the same in every repeat, so their features are kept."""
     rng = np.random.default_rng(zlib.crc32(sheet.tobytes()))
-    copies = []
     for fault in FAULTS[LOCAL_FAULTS:]:
         stops = _stops(fault, rng)
         exposed = camera.expose(sheet, stops)
-        copies.append((exposed, -math.expm1(-_exposure_loss(stops, sheet, exposed))))
-    return copies
+        yield exposed, -math.expm1(-_exposure_loss(stops, sheet, exposed))
 
 
 def on_a_plain_ground(pixels: np.ndarray) -> np.ndarray:

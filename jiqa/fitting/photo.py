@@ -161,9 +161,11 @@ class PhotoRidge(_PhotoFitter, frozen=True, tag="photo.ridge"):
             sheet = sheet_of(pixels)
             if ranks[number] >= recipe.overexposed_for_each * best:
                 return sheet, []
-            (bright, bright_severity), (dark, dark_severity) = badly_exposed(sheet)
+            exposed = badly_exposed(sheet)
+            bright, bright_severity = next(exposed)
             copies = [(bright, _Lesson((1 - bright_severity) ** recipe.overexposure_emphasis, self.exposure_weight))]
             if ranks[number] < best:
+                dark, dark_severity = next(exposed)
                 copies.append((dark, _Lesson(1 - dark_severity, self.exposure_weight)))
             if ranks[number] < best and recipe.ground_weight:
                 copies.append((sheet_of(on_a_plain_ground(pixels)), _Lesson(1, recipe.ground_weight)))

@@ -1,6 +1,7 @@
 """The photo models' networks: a backbone judges a photograph at viewing size, and the fault finder its damage."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import ClassVar
 
 import flax.linen as nn
@@ -84,6 +85,7 @@ class PhotoSigLIP(PhotoNetwork):
         return siglip.layers(normalised(views, self.mean, self.std, self.dtype))[_FIRST_SIGLIP_LAYER:]
 
     @classmethod
+    @cache  # `reads` asks for each tensor
     def checkpoint_names(cls) -> Mapping[str, tuple[str, ...]]:
         return siglip.checkpoint_names()
 
@@ -103,6 +105,7 @@ class PhotoTransformers(PhotoSigLIP):
         return statistics + _DINOv2Statistics(self.dtype, name=_DINOV2)(views)
 
     @classmethod
+    @cache
     def checkpoint_names(cls) -> Mapping[str, tuple[str, ...]]:
         kept = {"embeddings", *(f"layer{number}" for number in range(_DINOV2_DEPTH))}
         names = {name: (_DINOV2, *path) for name, path in DINOv2Small.checkpoint_names().items() if path[0] in kept}

@@ -51,7 +51,8 @@ def load_pretrained(network: Network, variables: Mapping[str, Any], weights: str
     """
     if isinstance(network, OwnNetwork):
         return _in_flax_layout(variables, weights)
-    if not network.checkpoint_names():
+    places = network.checkpoint_names()
+    if not places:
         raise InputError(f"{weights}: {type(network).__name__} has no pretrained form. Set its weights to 'random'.")
     tensors = flatten_dict(dict(variables))
     unfilled = {path for path in tensors if path[1] not in network.own_layers}
@@ -59,7 +60,7 @@ def load_pretrained(network: Network, variables: Mapping[str, Any], weights: str
     files = [_checkpoint(name) for name in names_in(str(weights))]
     for name, value in chain.from_iterable(read_weights(file, network.reads).items() for file in files):
         layer, _, kind = name.rpartition(".")
-        place = network.checkpoint_names().get(_TIMM_VGG_NAMES.get(layer, layer), ())
+        place = places.get(_TIMM_VGG_NAMES.get(layer, layer), ())
         if kind in _ONLY_FOR_PRETRAINING or place == LEFT_OUT:
             continue
         candidates = [(collection, *place, leaf) for collection, leaf in _TENSORS.get(kind, [("params", kind)])]
