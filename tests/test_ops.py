@@ -9,6 +9,8 @@ import torch
 from jax import lax
 
 from jiqa.ops import conv, max_pool, pooled_convolution, winograd
+from jiqa.ops.depthwise import depthwise_conv
+from jiqa.ops.platforms import plain_forms
 from jiqa.ops.prepared_convolution import prepare, prepared_conv
 
 
@@ -53,6 +55,31 @@ def test_every_form_of_convolution_matches_lax(shape, side, stride, padding, out
 
     ours = value_and_gradients(lambda x, kernel: conv(x, kernel, stride=stride, padding=padding), x, kernel)
     for result, expected in zip(ours, value_and_gradients(native, jnp.float32(x), jnp.float32(kernel)), strict=True):
+        np.testing.assert_allclose(result, expected, atol=(1e-5 if dtype == "float32" else 2e-2) * abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    ("size", "side", "stride", "dtype", "is_plain"),
+    [
+        ((7, 8), 3, 1, "float32", False),
+        ((7, 8), 5, 2, "float32", False),
+        ((2, 1), 5, 1, "float32", False),
+        ((7, 8), 3, 2, "bfloat16", False),
+        ((7, 8), 5, 2, "float32", True),
+    ],
+)
+def test_a_depthwise_convolution_is_a_full_one_with_a_diagonal_kernel(size, side, stride, dtype, is_plain):
+    rng = np.random.default_rng(0)
+    x, kernel = (jnp.asarray(rng.normal(size=shape), dtype) for shape in ((2, *size, 6), (side, side, 1, 6)))
+
+    def full(x, kernel):
+        diagonal = kernel * np.eye(6, dtype=np.float32)[None, None]
+        layout = ("NHWC", "HWIO", "NHWC")
+        return lax.conv_general_dilated(x, diagonal, (stride,) * 2, [(side // 2,) * 2] * 2, dimension_numbers=layout)
+
+    with plain_forms(is_plain):
+        ours = value_and_gradients(partial(depthwise_conv, stride=stride), x, kernel)
+    for result, expected in zip(ours, value_and_gradients(full, jnp.float32(x), jnp.float32(kernel)), strict=True):
         np.testing.assert_allclose(result, expected, atol=(1e-5 if dtype == "float32" else 2e-2) * abs(expected).max())
 
 

@@ -165,7 +165,11 @@ def test_the_recipe_fits_other_ratings_and_keeps_the_fault_finder(ratings, tmp_p
     ("config", "change", "message"),
     [
         ("fast", "network.name=photo_resnet18", "only by --config photo"),
-        ("photo_lite", "network.name=resnet18", "must be 'photo_transformers',"),
+        (
+            "photo_lite",
+            "network.name=resnet18",
+            "must be one of 'photo_siglip', 'photo_transformers', 'photo_mobilenet',",
+        ),
         ("pqr", "policy.placement=sheet", "photo models' recipes alone"),
     ],
 )

@@ -1,5 +1,7 @@
 """The photo models' sheets, networks, synthetic faults and fits, each beside something independent."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -122,10 +124,50 @@ def test_photo_takes_pytorchs_statistics_of_both_backbones():
     np.testing.assert_allclose(features_of("photo", sheets), pooled(of_siglip + dinov2_statistics(views)), atol=2e-3)
 
 
-def test_photo_lite_takes_pytorchs_statistics_of_resnet_blocks():
+def checkpoint_of(preset):
+    return safetensors.torch.load_file(locate(load_config(preset, {}).settings.network.weights))
+
+
+def mobilenet_steps(views):
+    """Those of the last stage. The checkpoint says which layers a block has, and their shapes."""
+    tensors = {name: tensor.half().float() for name, tensor in checkpoint_of("photo_lite").items()}  # as it is shipped
+
+    def layer(x, conv, norm, stride):
+        kernel = tensors[f"{conv}.weight"]
+        x = functional.conv2d(x, kernel, None, stride, kernel.shape[-1] // 2, groups=x.shape[1] // kernel.shape[1])
+        kinds = ("running_mean", "running_var", "weight", "bias")
+        return functional.batch_norm(x, *(tensors[f"{norm}.{kind}"] for kind in kinds))
+
+    x = layer(normalised(views), "conv_stem", "bn1", 2).relu()
+    for stage, number in itertools.product((0, 1), range(2)):
+        x = layer(x, f"blocks.{stage}.{number}.conv", f"blocks.{stage}.{number}.bn1", 1 if number else 2).relu()
+    steps = {2: [], 3: []}
+    for stage, number in itertools.product((2, 3), range(6)):
+        shortcut = x
+        for part in ("dw_start", "pw_exp", "dw_mid", "pw_proj"):
+            name = f"blocks.{stage}.{number}.{part}"
+            if f"{name}.conv.weight" in tensors:
+                x = layer(x, f"{name}.conv", f"{name}.bn", 2 if (number, part) == (0, "dw_mid") else 1)
+                x = x.relu() if part in {"pw_exp", "dw_mid"} else x
+                steps[stage].append(x)
+        if number:
+            x = x + shortcut
+            steps[stage].append(x)
+    return steps[3]
+
+
+def test_photo_lite_takes_pytorchs_statistics_of_mobilenet_blocks():
+    sheets = sheet_of(skimage.data.chelsea())[None]
+    expected = []
+    for step in mobilenet_steps(torch.tensor(views_of(sheets)[0])):
+        expected += [step.mean((2, 3)), (step.var((2, 3), correction=0) + 1e-8) ** 0.25]
+    np.testing.assert_allclose(features_of("photo-lite", sheets), pooled(expected), atol=1e-3)
+
+
+def test_photo_lite_v2_takes_pytorchs_statistics_of_resnet_blocks():
     sheets = sheet_of(skimage.data.chelsea())[None]
     theirs = resnet((2, 2, 2, 2), bottleneck=False, outputs=1000).eval().requires_grad_(False)
-    theirs.load_state_dict(safetensors.torch.load_file(locate(load_config("photo_lite", {}).settings.network.weights)))
+    theirs.load_state_dict(checkpoint_of("photo_lite:v2"))
     theirs = theirs.half().float()  # as it is shipped
     x = normalised(torch.tensor(views_of(sheets)[0]))
     x = functional.max_pool2d(theirs.bn1(theirs.conv1(x)).relu(), 3, 2, 1)
@@ -135,7 +177,7 @@ def test_photo_lite_takes_pytorchs_statistics_of_resnet_blocks():
         residual, x = block.bn2(block.conv2(inner.relu())), block(x)
         expected.append((x.mean((2, 3)) + 1e-4).sqrt())
         expected += [(y.var((2, 3), correction=0) + 1e-8) ** 0.25 for y in (inner, residual)]
-    np.testing.assert_allclose(features_of("photo-lite", sheets), pooled(expected), atol=1e-3)
+    np.testing.assert_allclose(features_of("photo-lite-v2", sheets), pooled(expected), atol=1e-3)
 
 
 @pytest.mark.parametrize(("across", "down", "ring", "direction"), [(5, 0, 2, 0), (0, 12, 4, 4), (6, 6, 3, 2)])
@@ -205,7 +247,7 @@ def test_the_fault_finder_learns(tmp_path):
     assert np.corrcoef(found.ravel(), examples.severities.ravel())[0, 1] > 0.7
 
 
-@pytest.mark.parametrize(("version", "power"), [(1, 1), (2, 1.5)])
+@pytest.mark.parametrize(("version", "power"), [(1, 1), (2, 1.5), (3, 1.5)])
 def test_the_ridge_minimises_the_error_of_the_whole_score(version, power, tmp_path):
     """The images are in rising order of quality. An image's copies are seen straight after it."""
     bright, dark = (1 - severity for _, severity in badly_exposed(sheet_of(photo())))
@@ -213,6 +255,7 @@ def test_the_ridge_minimises_the_error_of_the_whole_score(version, power, tmp_pa
         1: [(9, bright, 0.3), (9, dark, 0.3)],
         2: [(7, bright**4, 0.3), (8, bright**4, 0.3), (9, bright**4, 0.3), (9, dark, 0.3), (9, 1, 0.5)],
     }
+    lessons[3] = lessons[2]
     originals, shares, weights = map(np.array, zip(*lessons[version], strict=True))
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(10 + len(originals), 4 + FINDINGS)).astype(np.float32)
@@ -229,7 +272,10 @@ def test_the_ridge_minimises_the_error_of_the_whole_score(version, power, tmp_pa
     design[10:] -= design[originals]
     targets = [*quality**power, *((quality[originals] * shares) ** power - quality[originals] ** power)]
     weighted = design.T * np.array([[*[1] * 10, *weights]])
-    penalties = np.diag([*(0.5 * 4 * rows[:10, :4].var(axis=0)), 0])
+    spreads = rows[:10, :4].std(axis=0)
+    if version == 3:
+        spreads = np.maximum(spreads, np.median(spreads))
+    penalties = np.diag([*(0.5 * 4 * spreads**2), 0])
     layer = fit.params["dense_out"]
     solution = np.concatenate([layer["kernel"][:, 0], layer["bias"]])
 

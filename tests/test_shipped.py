@@ -67,6 +67,7 @@ def test_tiles_lie_in_the_middle_of_their_cells(height, width, tops, lefts):
         (("--model", "photo-lite-v1"), "photo-lite-v1", [14.216, 69.916]),
         (("--model", "photo-v2"), "photo-v2", [26.060, 89.279]),
         (("--model", "photo-lite-v2"), "photo-lite-v2", [19.622, 74.882]),
+        (("--model", "photo-lite-v3"), "photo-lite-v3", [27.269, 94.232]),
     ],
 )
 def test_the_scores_of_a_version_never_change(options, name, scores, tmp_path, jiqa_cli):

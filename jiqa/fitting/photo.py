@@ -33,6 +33,7 @@ class _Recipe(NamedTuple):
     overexposed_for_each: int  # best image; that is the hardest fault to tell from a bright scene
     overexposure_emphasis: float  # the ridge shrinks what light rows ask for, so they ask for so many times the loss
     ground_weight: float  # of a copy on a plain ground; 0 makes none
+    least_spread: float = 0  # of a feature, beside the median; standardising would blow up one that is seldom active
 
 
 # People forgive the faint noise and compression of an ordinary photograph, which the tolerances allow for.
@@ -40,6 +41,7 @@ _FORGIVING = LessFaults(costs=(0.55, 0.35, 1.3, 2.2, 0.2, 0.45), tolerances=(0.0
 _RECIPES = {
     1: _Recipe(LessFaults(), overexposed_for_each=1, overexposure_emphasis=1, ground_weight=0),
     2: _Recipe(_FORGIVING, overexposed_for_each=3, overexposure_emphasis=4, ground_weight=0.5),
+    3: _Recipe(_FORGIVING, overexposed_for_each=3, overexposure_emphasis=4, ground_weight=0.5, least_spread=1),
 }
 
 
@@ -60,9 +62,8 @@ class _PhotoFitter(Fitter, frozen=True):
 
     def network_options(self, architecture: Architecture) -> NetworkOptions:
         if not NETWORKS[architecture.name].takes_sheets:
-            raise InputError(
-                "config.network.name must be 'photo_transformers', 'photo_siglip' or 'photo_resnet18' for this method."
-            )
+            names = ", ".join(f"'{name}'" for name, network in NETWORKS.items() if network.takes_sheets)
+            raise InputError(f"config.network.name must be one of {names} for this method.")
         return {}
 
     def policy(self, configured: CropPolicy) -> CropPolicy:
@@ -98,7 +99,7 @@ class PhotoRidge(_PhotoFitter, frozen=True, tag="photo.ridge"):
     penalty: Positive = 0.09  # for each feature, once they are standardised
     best_share: Share = 0.1  # of the training images, which also get each kind of copy
     exposure_weight: Positive = 0.1  # of each exposed copy, beside a rating's 1
-    version: Literal[1, 2] = 2  # of the shipped models whose recipe it follows
+    version: Literal[1, 2, 3] = 2  # of the shipped models whose recipe it follows
 
     @property
     def takes_pairs(self) -> bool:
@@ -143,7 +144,9 @@ class PhotoRidge(_PhotoFitter, frozen=True, tag="photo.ridge"):
                 change = quality[number] * (lesson.share**readout.power - 1)
                 target = change - mean * (share_left(seen) - left[number])
                 copies.append(ridge.Rows([row_of(seen) - rows[number]], np.array([target]), lesson.weight))
-        kernel, loss = ridge.solve([judged, *copies], rated[:, :-FINDINGS].std(axis=0), self.penalty)
+        spread = rated[:, :-FINDINGS].std(axis=0)
+        spread = spread.clip(_RECIPES[self.version].least_spread * np.median(spread))
+        kernel, loss = ridge.solve([judged, *copies], spread, self.penalty)
         layer = {"kernel": kernel[:, None].astype(np.float32), "bias": np.array([mean - centre @ kernel], np.float32)}
         return Fit({OUTPUT_LAYER: layer}, {"loss": loss, "pairs": len(copies)})
 

@@ -10,7 +10,7 @@ from jiqa.models.classical import Brisque, Niqe
 from jiqa.models.dinov2 import DINOv2Small
 from jiqa.models.diqam import DIQaM, WaDIQaM
 from jiqa.models.network import IMAGENET_MEAN, IMAGENET_STD, Network
-from jiqa.models.photo import PhotoResNet, PhotoSigLIP, PhotoTransformers
+from jiqa.models.photo import PhotoMobileNet, PhotoResNet, PhotoSigLIP, PhotoTransformers
 from jiqa.models.plain import SCNN, VGG16, AlexNet, Shallow
 from jiqa.models.resnet import ResNet18, ResNet50
 from jiqa.models.two_scale import TwoScale
@@ -30,6 +30,7 @@ _BUILT_IN: dict[str, type[Network]] = {
     "two_scale": TwoScale,
     "photo_siglip": PhotoSigLIP,
     "photo_transformers": PhotoTransformers,
+    "photo_mobilenet": PhotoMobileNet,
     "photo_resnet18": PhotoResNet,
     "brisque": Brisque,
     "niqe": Niqe,

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cache
+from itertools import chain
 from typing import ClassVar
 
 import flax.linen as nn
@@ -13,7 +14,7 @@ from jaxtyping import Array, ArrayLike
 from jiqa import ops
 from jiqa.errors import InputError
 from jiqa.faults import FAULTS
-from jiqa.models import dinov2, siglip
+from jiqa.models import dinov2, mobilenet, siglip
 from jiqa.models.dinov2 import DINOv2Small
 from jiqa.models.faults import FaultFinder
 from jiqa.models.layers import Training
@@ -30,6 +31,7 @@ _FIRST_SIGLIP_LAYER = 4  # whose statistics count; the middle layers agree best 
 _FIRST_DINOV2_LAYER = 6
 _DINOV2_DEPTH = 10
 _DINOV2 = "dinov2"  # its layer's name
+_FIRST_MOBILENET_BLOCK = 6
 _RESNET_BLOCKS = {f"layer{1 + n // 2}_{n % 2}": (64 << n // 2, 2 if n in {2, 4} else 1) for n in range(6)}
 
 
@@ -125,6 +127,22 @@ class _DINOv2Statistics(nn.Module):
                 statistics += mean_and_log_deviation(units[:, 1:])
             statistics.append(tokens[:, 0])
         return statistics
+
+
+class PhotoMobileNet(PhotoNetwork):
+    """The mean and the root of the deviation at every step of MobileNetV4-Conv-Small's last six blocks."""
+
+    def statistics(self, views: Array) -> list[Array]:
+        blocks = mobilenet.blocks(normalised(views, self.mean, self.std, self.dtype))
+        statistics = []
+        for step in chain.from_iterable(blocks[_FIRST_MOBILENET_BLOCK:]):
+            mean, variance = mean_and_variance(step)
+            statistics += [mean, (variance + 1e-8) ** 0.25]
+        return statistics
+
+    @classmethod
+    def checkpoint_names(cls) -> Mapping[str, tuple[str, ...]]:
+        return mobilenet.checkpoint_names()
 
 
 class PhotoResNet(PhotoNetwork):

@@ -21,13 +21,14 @@ _SIGLIP_SHA256 = "2c63cb7d1f2e95ba501893cbb8faeb4ea9a3af295498d35097126228659c2a
 _DINOV2_SHA256 = "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1"
 SHIPPED = {
     "photo-v2": Shipped("the most accurate; names faults; downloads 901 MB once", (_SIGLIP_SHA256, _DINOV2_SHA256)),
-    "photo-lite-v2": Shipped("quick; names faults; needs no download", builds_on="photo-lite-v1"),
+    "photo-lite-v3": Shipped("quick; names faults; needs no download"),
     "default-v1": Shipped("for small images; downloads 88 MB once", (_DINOV2_SHA256,)),
     "fast-v1": Shipped("the quickest, for small images; needs no download"),
     "photo-v1": Shipped("superseded; downloads 813 MB once", (_SIGLIP_SHA256,)),
+    "photo-lite-v2": Shipped("superseded; needs no download", builds_on="photo-lite-v1"),
     "photo-lite-v1": Shipped("superseded; needs no download"),
 }
-ALIASES = {"photo": "photo-v2", "photo-lite": "photo-lite-v2", "default": "default-v1", "fast": "fast-v1"}
+ALIASES = {"photo": "photo-v2", "photo-lite": "photo-lite-v3", "default": "default-v1", "fast": "fast-v1"}
 METRICS = {
     "psnr": Entry("peak signal-to-noise ratio, in dB", (0.0, math.inf)),
     "ssim": Entry("structural similarity", (-1.0, 1.0)),
