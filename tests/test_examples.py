@@ -52,7 +52,7 @@ def test_the_examples_use_public_names_alone(name):
     assert {name for name in used if name.startswith("jiqa.")} <= public
 
 
-@pytest.mark.slow  # .ci/run also runs the script, from the built wheel
+@pytest.mark.slow
 def test_a_short_script_sets_its_own_network_beside_niqe_and_another_tool(real_data, tmp_path):
     script = shutil.copy(EXAMPLES / "own_network.py", tmp_path)
     assert len((EXAMPLES / "own_network.py").read_text().splitlines()) < 40

@@ -51,7 +51,7 @@ def test_pooling_matches_pytorch_also_on_ties(side, stride, padded, height, widt
     np.testing.assert_allclose(pull_back(weights.numpy())[0], theirs.grad, atol=1e-5)
 
 
-@pytest.mark.parametrize("case", ["rankiqa ranking", "rankiqa regression"])
+@pytest.mark.parametrize("case", ["rankiqa ranking", pytest.param("rankiqa regression", marks=pytest.mark.slow)])
 def test_a_methods_loss_and_gradient_are_those_of_plain_operations(case):
     rows = list(agreement.run(case, None))
     assert [(row["check"], row["passed"]) for row in rows] == [("loss", True), ("gradient", True)], rows

@@ -80,6 +80,7 @@ def test_two_hosts_stop_together_resume_on_other_devices_and_give_one_hosts_resu
     assert_close(result(on_three), result(tmp_path / "alone"))
 
 
+@pytest.mark.slow
 def test_repeats_on_two_hosts_give_one_hosts_results_from_one_file_of_images(ratings, tmp_path, monkeypatch):
     options = [f"--config.data={ratings}", "--config.finetune.steps=10", "--config.repeats=2"]
     assert main(["train", *BRIEF, *options, "--workdir", str(tmp_path / "alone")]) == 0

@@ -51,7 +51,7 @@ def pair(height, width, seed=0):
 
 
 @pytest.mark.skipif("JIQA_TEST_BACKBONES" not in os.environ, reason="JIQA_TEST_BACKBONES names no real weights")
-@pytest.mark.parametrize("metric", ["lpips_alex", "dists"])
+@pytest.mark.parametrize("metric", ["lpips_alex", pytest.param("dists", marks=pytest.mark.slow)])
 def test_published_values(metric, load, real_data):
     folder = real_data / "calibration"
     rows = [

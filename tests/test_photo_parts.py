@@ -114,6 +114,7 @@ def dinov2_statistics(views):
     return statistics
 
 
+@pytest.mark.slow
 def test_photo_takes_pytorchs_statistics_of_both_backbones():
     """Of SigLIP's four statistics of a layer, v2 takes the first and the last, and v1 all."""
     sheets = sheet_of(skimage.data.chelsea())[None]
@@ -238,6 +239,7 @@ def test_a_fault_within_its_tolerance_costs_little(loss, left):
     assert [readout.score(outputs), jax.jit(readout.score)(outputs)] == pytest.approx([0.64 * left] * 2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_fault_finder_learns(tmp_path):
     write_sources(tmp_path, [skimage.data.chelsea()])
     examples = fault_finder.examples_of(list(tmp_path.iterdir()), variants=1)
