@@ -83,7 +83,9 @@ def test_two_hosts_stop_together_resume_on_other_devices_and_give_one_hosts_resu
 @pytest.mark.slow
 def test_repeats_on_two_hosts_give_one_hosts_results_from_one_file_of_images(ratings, tmp_path, monkeypatch):
     options = [f"--config.data={ratings}", "--config.finetune.steps=10", "--config.repeats=2"]
-    assert main(["train", *BRIEF, *options, "--workdir", str(tmp_path / "alone")]) == 0
+    # In a process of its own, since the slow tests run on one device.
+    alone = [sys.executable, "-m", "jiqa.train", *BRIEF, *options, "--workdir", tmp_path / "alone"]
+    subprocess.run(alone, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     for _, err, status in outcomes(start_hosts(tmp_path, *options, "--config.feed=host")):
         assert status == 0, err
