@@ -130,6 +130,17 @@ BRIEF = {
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("epochs", "expected"), [(0.5, [0.5]), (2.5, [1, 2, 2.5])])
+def test_a_curve_ends_where_its_run_does_within_an_epoch(epochs, expected, ratings, tmp_path, tfds_home, jiqa_cli):
+    keys = BRIEF["pqr"] | {"repeats": 1, "train.epochs": 10 * epochs, "train.method.crops_per_image": 1}
+    command = "reproduce", "pqr", "figure6", "--out", tmp_path, f"--data=clive={ratings}", "--budget=0.1"
+    status, _, err = jiqa_cli(*command, *flags(keys))
+    assert (status, "training crops (map_crops)" in err) == (0, True), err
+    panel = json.loads((tmp_path / "pqr.json").read_text())["items"]["figure6"]["panels"]["CLIVE"]
+    assert [epoch for epoch, _ in panel["points"]["ResNet-50 PQR"]] == pytest.approx(expected)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("paper", PAPERS)
 def test_every_cell_and_plot_of_a_paper_is_filled(paper, tmp_path, tfds_home, monkeypatch, jiqa_cli):
     items = {name: item for name, item in items_of(paper).items() if not item.is_shortened}

@@ -1,6 +1,7 @@
 """PQR (Zeng, Zhang and Bovik, 2017): learn a distribution over a few anchor scores, then map it back to one score."""
 
 import functools
+import logging
 import zlib
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
@@ -22,6 +23,8 @@ from jiqa.parts.stage_data import StageData
 from jiqa.records import Count, Natural, Positive
 from jiqa.scoring.model import Model
 from jiqa.scoring.readouts import Anchors, FirstOutput, softmax
+
+log = logging.getLogger(__name__)
 
 
 class Probabilistic(Method, frozen=True, tag="pqr.probabilistic"):
@@ -77,6 +80,7 @@ class Probabilistic(Method, frozen=True, tag="pqr.probabilistic"):
             return model
         sampler = self.sampler(data)
         plan = sampler.plan(_spread(sampler.item_count, self.map_crops)[None], np.random.default_rng(0))
+        log.info("Scoring %d training crops (map_crops), to fit the map from anchors to scores.", plan.crops.image.size)
         outputs = outputs_for(model, sampler, plan.crops).reshape(-1, self.anchors)
         assert model.scale
         labels = model.scale.score(plan.labels["quality"].ravel())

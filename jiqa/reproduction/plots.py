@@ -1,5 +1,6 @@
 """A paper's figures. Each is some panels, and a panel or a line of it may lack its run."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -11,9 +12,12 @@ from jiqa.data.naming import open_sources, short_name
 from jiqa.data.policy import centre
 from jiqa.distortions import RECIPES
 from jiqa.engine.logs import INITIAL, read_metrics
+from jiqa.engine.stage import Stage
 from jiqa.evaluation import charts
 from jiqa.evaluation.agreement import overall
 from jiqa.experiment.comparing import reopened
+from jiqa.experiment.config import Config
+from jiqa.experiment.run import stages_to_run
 from jiqa.experiment.workdir import held_out_sources
 from jiqa.reproduction.cells import Cell, Item, or_reason
 from jiqa.reproduction.databases import Empty
@@ -72,14 +76,24 @@ class Curves(Figure[Mapping[str, Logged]]):
             for step, key in ((0, INITIAL + name), (row["step"], name)):
                 if key in row:
                     by_repeat.setdefault(row["repeat"], []).append((step, row[key]))
+        last_epoch = _epochs(lab.job(line.recipe).config)  # which a budget can leave unfinished
         points = []
         # Repeats may differ a little in length, and so pair up by their count of rows.
         for count, rows in enumerate(zip(*by_repeat.values(), strict=False), start=1):
             step, value = np.array(rows, float).mean(axis=0).tolist()
-            points += [(count if self.by_epoch else step, value)] * bool(np.isfinite(value))
+            if np.isfinite(value):
+                points.append((min(count, last_epoch) if self.by_epoch else step, value))
         if not points:
             raise Empty(f"Its run has logged no {line.name}.")
         return points
+
+
+def _epochs(config: Config) -> float:
+    """The last stage's length. One that is set in steps has no known length in epochs."""
+    *_, stage = stages_to_run(config).values()
+    if isinstance(stage, Stage) and stage.steps is None and stage.epochs:
+        return stage.epochs
+    return math.inf
 
 
 @dataclass(frozen=True, kw_only=True)
