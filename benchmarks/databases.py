@@ -8,10 +8,10 @@ import numpy as np
 from benchmarks.photographs import write_photographs
 from jiqa.data.dataset import Dataset, Example, LabelScale
 from jiqa.data.survey import survey
-from jiqa.engine.stage import Stage
 from jiqa.experiment.config import Config
 from jiqa.experiment.inputs import Inputs, data_key, with_splits
 from jiqa.experiment.run import stages_to_run
+from jiqa.training.stage import Stage
 
 FILES = 16  # that all of a stand-in's images share
 

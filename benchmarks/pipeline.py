@@ -26,17 +26,17 @@ from jiqa.data import store
 from jiqa.data.dataset import Example, LabelScale
 from jiqa.data.folders import find_images
 from jiqa.devices import local_mesh
-from jiqa.engine.batch import Layout
-from jiqa.engine.feed import Feed
-from jiqa.engine.optimizer import Optimizer
-from jiqa.engine.placement import Placement
-from jiqa.engine.repeat import Repeat
-from jiqa.engine.source import CropSource
-from jiqa.engine.stage import Stage
 from jiqa.machine import core_count
 from jiqa.methods.pqr import Probabilistic
 from jiqa.methods.rankiqa import Ranking
 from jiqa.parts.method import Method
+from jiqa.training.batch import Layout
+from jiqa.training.feed import Feed
+from jiqa.training.optimizer import Optimizer
+from jiqa.training.placement import Placement
+from jiqa.training.repeat import Repeat
+from jiqa.training.source import CropSource
+from jiqa.training.stage import Stage
 
 
 class Case(NamedTuple):
@@ -105,7 +105,7 @@ def run(name: str, options: Options) -> Iterator[Row]:
     with (
         tempfile.TemporaryDirectory() as scratch,
         patch.dict(os.environ, XDG_CACHE_HOME=scratch),
-        patch("jiqa.engine.feed.is_cpu", lambda _: not case.has_long_calls),
+        patch("jiqa.training.feed.is_cpu", lambda _: not case.has_long_calls),
     ):
         if options.images:
             files = _first_images(Path(options.images), case.images)

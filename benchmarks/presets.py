@@ -13,16 +13,16 @@ from jiqa.data import demonstration
 from jiqa.data.dataset import Dataset, Example, LabelScale
 from jiqa.data.store import ImageStore
 from jiqa.data.survey import survey
-from jiqa.engine.batch import Batch, Layout
-from jiqa.engine.repeat import Plans
-from jiqa.engine.source import CropSource
-from jiqa.engine.stage import Stage
-from jiqa.engine.step import Step, Task
 from jiqa.experiment.config_files import load_config
 from jiqa.experiment.shipped import shipped_presets
 from jiqa.models import Network
 from jiqa.parts.sampler import Sampler
 from jiqa.parts.stage_data import StageData
+from jiqa.training.batch import Batch, Layout
+from jiqa.training.repeat import Plans
+from jiqa.training.source import CropSource
+from jiqa.training.stage import Stage
+from jiqa.training.step import Step, Task
 
 PAPERS = ("rankiqa", "rrlriqa", "diqam", "bspiqa", "pqr")
 SHALLOW = {"network.name": "shallow", "network.crop": "227"}

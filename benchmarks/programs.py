@@ -11,11 +11,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from benchmarks.presets import SCORERS, PresetStep, preset_scoring, preset_step
 from jiqa.devices import AXIS
-from jiqa.engine.step import sharded, starting_state
 from jiqa.models import DISTS, LPIPS, Network
 from jiqa.models.perceptual.distance import Distance
 from jiqa.models.variables import variable_shapes
 from jiqa.scoring.batching import call_program, chunking, outputs_of
+from jiqa.training.step import sharded, starting_state
 
 SCORING_CASES = tuple(f"{network}/score" for network in SCORERS)
 PERCEPTUAL_LOSSES = {

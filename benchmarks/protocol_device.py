@@ -18,18 +18,18 @@ from benchmarks.presets import paper_presets
 from benchmarks.programs import traced_scoring
 from benchmarks.timing import Options, Row
 from benchmarks.train_step import forward_flops
-from jiqa.engine.feed import Feed, call_capacity, spans
-from jiqa.engine.programs import Programs
-from jiqa.engine.repeat import Repeat
-from jiqa.engine.source import SHARE_OF_DEVICE_MEMORY, CropSource, choose_atlas
-from jiqa.engine.stage import Stage
-from jiqa.engine.stopping import StopRequests
-from jiqa.engine.trainer import RunOptions, StageTrainer
 from jiqa.experiment.config_files import load_config
 from jiqa.experiment.inputs import data_key
 from jiqa.experiment.run import stages_to_run
 from jiqa.experiment.start import read_start
 from jiqa.experiment.training import Training
+from jiqa.training.feed import Feed, call_capacity, spans
+from jiqa.training.programs import Programs
+from jiqa.training.repeat import Repeat
+from jiqa.training.source import SHARE_OF_DEVICE_MEMORY, CropSource, choose_atlas
+from jiqa.training.stage import Stage
+from jiqa.training.stopping import StopRequests
+from jiqa.training.trainer import RunOptions, StageTrainer
 
 
 class Hardware(NamedTuple):

@@ -18,12 +18,6 @@ from benchmarks.databases import stand_in_inputs
 from benchmarks.timing import Row, timed
 from jiqa.data.dataset import LabelScale
 from jiqa.devices import device_mesh
-from jiqa.engine import source, trainer
-from jiqa.engine.checkpoints import Checkpoint, Checkpoints
-from jiqa.engine.loop import Loop
-from jiqa.engine.programs import Programs, Table
-from jiqa.engine.stage import Stage
-from jiqa.engine.step import starting_state
 from jiqa.experiment import results, training
 from jiqa.experiment import run as experiment
 from jiqa.experiment.config import Config
@@ -34,6 +28,12 @@ from jiqa.scoring import batching
 from jiqa.scoring.model import Model
 from jiqa.scoring.readouts import FirstOutput
 from jiqa.scoring.saved_model import save_model
+from jiqa.training import source, trainer
+from jiqa.training.checkpoints import Checkpoint, Checkpoints
+from jiqa.training.loop import Loop
+from jiqa.training.programs import Programs, Table
+from jiqa.training.stage import Stage
+from jiqa.training.step import starting_state
 
 _STEPS = 2000  # that are timed, of each repeat
 _STREAMED_STEPS = 200

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from benchmarks.timing import Calls
 from benchmarks.torch_peer import Peer, Tensors
-from jiqa.engine.optimizer import Optimizer
 from jiqa.methods import bspiqa, diqam, pqr, rankiqa, rrlriqa
 from jiqa.parts.objective import Objective
+from jiqa.training.optimizer import Optimizer
 
 
 def listwise(scores: Tensor, quality: Tensor, noise: Tensor) -> Tensor:

@@ -23,14 +23,14 @@ from benchmarks.episode import gumbel_draws
 from benchmarks.presets import SHALLOW, PresetStep, preset_step
 from benchmarks.timing import Calls, Options, Row, compare_queued, compiled, fastest_peer, queued
 from jiqa.devices import compute_dtype, device_mesh
-from jiqa.engine.batch import Batch
-from jiqa.engine.step import sharded, starting_state
 from jiqa.experiment.self_check import random_variables
 from jiqa.methods.rrlriqa import Episodes
 from jiqa.models import Network
 from jiqa.models.variables import Variables, variable_shapes
 from jiqa.ops.platforms import plain_forms
 from jiqa.scoring.batching import outputs_of
+from jiqa.training.batch import Batch
+from jiqa.training.step import sharded, starting_state
 
 # The preset's stage, changes to it, and the groups of its batch that a CPU takes. An accelerator takes them all.
 CASES: dict[str, tuple[str, dict[str, str], int]] = {

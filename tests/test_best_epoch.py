@@ -2,7 +2,7 @@ import jax
 import numpy as np
 
 import jiqa
-from jiqa.engine.logs import read_metrics
+from jiqa.training.logs import read_metrics
 
 
 def test_the_saved_weights_are_those_after_the_epoch_with_the_lowest_validation_loss(ratings, tmp_path):

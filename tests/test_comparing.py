@@ -15,11 +15,11 @@ from jiqa.cli import main
 from jiqa.data.dataset import Example
 from jiqa.data.tables.options import TableOptions
 from jiqa.data.tables.predictions import read_predictions
-from jiqa.engine.logs import read_metrics
 from jiqa.evaluation.agreement import agreement
 from jiqa.evaluation.scored import Scored
 from jiqa.experiment.sweeps import parse_axes, runs_of
 from jiqa.markup import latex_text, markdown_text
+from jiqa.training.logs import read_metrics
 from tests.samples import brief_config, write_files
 from tfds_builders.tid import TYPES, Tid2013
 

@@ -19,12 +19,12 @@ import pytest
 from jiqa.cli import main
 from jiqa.data import teacher
 from jiqa.data.processes import in_a_worker
-from jiqa.engine import validation
-from jiqa.engine.checkpoints import Checkpoints
-from jiqa.engine.feed import Feed
-from jiqa.engine.logs import MetricsLog, read_metrics
-from jiqa.engine.loop import Loop
-from jiqa.engine.validation import Validation
+from jiqa.training import validation
+from jiqa.training.checkpoints import Checkpoints
+from jiqa.training.feed import Feed
+from jiqa.training.logs import MetricsLog, read_metrics
+from jiqa.training.loop import Loop
+from jiqa.training.validation import Validation
 from tests.samples import photo
 from tests.test_loop import BRIEF
 

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 import pytest
 
-from jiqa.engine import loop, record
-from jiqa.engine.checkpoints import Checkpoints
-from jiqa.engine.feed import Feed
-from jiqa.engine.logs import read_metrics
+from jiqa.training import loop, record
+from jiqa.training.checkpoints import Checkpoints
+from jiqa.training.feed import Feed
+from jiqa.training.logs import read_metrics
 
 BRIEF = [
     *("train", "--config", "rankiqa", "--config.network.crop=48", "--config.policy.crops=4"),

@@ -12,7 +12,7 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
-import jiqa.engine
+import jiqa.training
 from benchmarks.presets import stage_data
 from jiqa import metrics, models
 from jiqa.data import teacher
@@ -32,7 +32,7 @@ SROCC = jax.jit(srocc)
 
 
 def test_the_engine_names_no_paper():
-    for file in Path(jiqa.engine.__file__).parent.glob("*.py"):
+    for file in Path(jiqa.training.__file__).parent.glob("*.py"):
         assert not re.findall("rankiqa|rrlriqa|diqam|bspiqa|pqr|brisque|niqe", file.read_text().lower()), file
 
 

@@ -12,9 +12,9 @@ import jiqa
 from benchmarks.presets import preset_step
 from jiqa.cli import main
 from jiqa.devices import device_mesh
-from jiqa.engine.logs import MetricsLog
-from jiqa.engine.step import State, sharded
 from jiqa.experiment.self_check import random_variables
+from jiqa.training.logs import MetricsLog
+from jiqa.training.step import State, sharded
 from tests.samples import assert_close, photo
 
 pytestmark = pytest.mark.optimised

@@ -16,10 +16,10 @@ import pytest
 import safetensors.numpy
 
 import jiqa
-from jiqa.engine.optimizer import Optimizer, build_optimizer
 from jiqa.models.architecture import Architecture
 from jiqa.models.layers import Training
 from jiqa.models.network import IMAGENET_MEAN, IMAGENET_STD
+from jiqa.training.optimizer import Optimizer, build_optimizer
 from tests.samples import assert_close, brief_config, photo, write_files
 
 

@@ -15,8 +15,6 @@ import pytest
 
 import jiqa
 from jiqa.cli import _COMMANDS
-from jiqa.engine.repeat import Plans
-from jiqa.engine.stage import Stage
 from jiqa.experiment.config import Settings
 from jiqa.experiment.config_files import load_config
 from jiqa.experiment.shipped import shipped_configs, shipped_presets
@@ -29,6 +27,8 @@ from jiqa.methods.pqr import Probabilistic
 from jiqa.models.architecture import Architecture
 from jiqa.scoring.format_1 import as_format_2
 from jiqa.scoring.readouts import READOUTS
+from jiqa.training.repeat import Plans
+from jiqa.training.stage import Stage
 from tests.samples import photo
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -17,8 +17,8 @@ from scipy import stats
 
 import jiqa
 from jiqa import progress
-from jiqa.engine.record import RepeatRecord
 from jiqa.experiment.config_files import flat_overrides, load_config
+from jiqa.training.record import RepeatRecord
 from tests.samples import brief_config, photo
 
 

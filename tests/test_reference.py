@@ -20,9 +20,9 @@ import skimage.data
 
 import jiqa
 from jiqa.cli import _COMMANDS
-from jiqa.engine.stage import Stage
 from jiqa.experiment.config import Settings
 from jiqa.registry import _registries
+from jiqa.training.stage import Stage
 from tests.test_promises import HOOKS, LEARNERS, PACKAGES
 
 DOCS = Path(__file__).parents[1] / "docs"

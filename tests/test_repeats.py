@@ -17,14 +17,14 @@ from hypothesis import strategies as st
 import jiqa
 from jiqa.cli import main
 from jiqa.devices import device_mesh
-from jiqa.engine.checkpoints import Saver
-from jiqa.engine.logs import read_metrics
 from jiqa.experiment import waves
 from jiqa.experiment.config_files import load_config
 from jiqa.experiment.results import Results
 from jiqa.experiment.waves import plan_waves
 from jiqa.files import lock_in
 from jiqa.machine import core_count
+from jiqa.training.checkpoints import Saver
+from jiqa.training.logs import read_metrics
 
 pytestmark = pytest.mark.cpu_only
 

@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 
 from benchmarks.presets import first_batch, stage_data
 from jiqa.data.store import distorted
-from jiqa.engine.batch import Layout
-from jiqa.engine.repeat import Plans
 from jiqa.methods.bspiqa import ScenePairs
 from jiqa.methods.diqam import PatchRegression
 from jiqa.methods.pqr import Probabilistic
 from jiqa.methods.rankiqa import Ranking, Regression
+from jiqa.training.batch import Layout
+from jiqa.training.repeat import Plans
 from tests.samples import photo, rated, write_sources
 
 

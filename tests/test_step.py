@@ -8,13 +8,13 @@ import torch
 
 from jiqa import models, ops
 from jiqa.devices import AXIS, device_mesh
-from jiqa.engine.batch import Batch, Inputs, Layout
-from jiqa.engine.optimizer import Optimizer, Schedule, build_optimizer, learning_rate
-from jiqa.engine.stage import Stage
-from jiqa.engine.step import State, Step, Task, sharded, starting_state
 from jiqa.methods.rankiqa import Ranking, Regression
 from jiqa.models.layers import BatchNorm, Conv, Dropout
 from jiqa.models.variables import starting_variables, variable_shapes
+from jiqa.training.batch import Batch, Inputs, Layout
+from jiqa.training.optimizer import Optimizer, Schedule, build_optimizer, learning_rate
+from jiqa.training.stage import Stage
+from jiqa.training.step import State, Step, Task, sharded, starting_state
 from tests.samples import assert_close, photo
 
 SGD = Optimizer("sgd", rate=0.01)

@@ -35,10 +35,10 @@ def run(options: argparse.Namespace) -> int:
     if not 0 < options.budget < math.inf:
         raise InputError(f"--budget is {options.budget}. Give a factor above 0, such as 0.1.")
     with training_process(options) as stop_requests:
-        from jiqa.engine import hosts
         from jiqa.reproduction.databases import Databases
         from jiqa.reproduction.lab import Lab
         from jiqa.reproduction.reproducing import Reproduction, parts_of
+        from jiqa.training import hosts
 
         lab = Lab(options.out, Databases(options.data), options.budget, parse_overrides(options.overrides))
         reproduction = Reproduction(options.paper, options.items, lab)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from types import FrameType
 
-from jiqa.engine.stopping import Stopped, StopRequests
+from jiqa.training.stopping import Stopped, StopRequests
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 

@@ -35,10 +35,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     with training_process(options) as stop_requests:
         from jiqa.cli.process import divide_cpu
-        from jiqa.engine import hosts
         from jiqa.experiment.job import plan_job
         from jiqa.experiment.sweeps import Sweep, parse_axes
         from jiqa.experiment.waves import best_cpu_device_count
+        from jiqa.training import hosts
 
         overrides = parse_overrides(options.overrides)
         sweep = Sweep(options.config, overrides, parse_axes(options.sweep), options.workdir) if options.sweep else None
@@ -107,7 +107,7 @@ def _print_next_steps(workdir: Path, repeat: int | None) -> None:
 
 def _print_validation(stage: str, row: dict[str, Any]) -> None:
     """The method's first validation figure, with any parts of it, which are logged as NAME/PART."""
-    from jiqa.engine.logs import INITIAL
+    from jiqa.training.logs import INITIAL
 
     def shown(key: str) -> str:
         return "none" if row[key] is None else f"{row[key]:.3f}"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from jiqa.errors import InputError
 
 if TYPE_CHECKING:
-    from jiqa.engine.stopping import StopRequests
+    from jiqa.training.stopping import StopRequests
 
 
 def add_training_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +36,7 @@ def training_process(options: argparse.Namespace) -> Iterator["StopRequests"]:
 
     from jiqa.cli.process import keep_compilations, make_deterministic, reuse_memory, silence_abandoned_writes
     from jiqa.cli.signals import stopping_on_signals
-    from jiqa.engine import hosts
+    from jiqa.training import hosts
 
     reuse_memory()
     silence_abandoned_writes()

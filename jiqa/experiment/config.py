@@ -9,8 +9,6 @@ import msgspec
 from jiqa.data.policy import CropPolicy
 from jiqa.data.splits import SplitRule
 from jiqa.data.tables.options import TableOptions
-from jiqa.engine.source import FeedChoice
-from jiqa.engine.stage import Stage
 from jiqa.errors import InputError, choices
 from jiqa.evaluation.pooling import Pooling
 from jiqa.experiment.protocols import PROTOCOLS
@@ -20,6 +18,8 @@ from jiqa.methods import METHODS
 from jiqa.models.architecture import Architecture
 from jiqa.parts.method import Learner, Method
 from jiqa.records import Count, Natural, Positive, Record, Share
+from jiqa.training.source import FeedChoice
+from jiqa.training.stage import Stage
 
 AnyStage: TypeAlias = Stage[Method] | FitStage[Fitter]
 _PLACEMENT_KEYS = {"feed", "parallel_repeats"}

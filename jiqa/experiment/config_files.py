@@ -10,10 +10,10 @@ from typing import Any
 
 from flax.traverse_util import flatten_dict
 
-from jiqa.engine.stage import INTERVALS
 from jiqa.errors import InputError, choices
 from jiqa.experiment.config import Config, learner_named, parse_config
 from jiqa.experiment.shipped import shipped_configs
+from jiqa.training.stage import INTERVALS
 
 
 def find_config(spelling: str) -> tuple[Path, str]:

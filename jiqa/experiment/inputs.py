@@ -14,11 +14,11 @@ from jiqa.data.pairs import pairs_among
 from jiqa.data.splits import Split, SplitRule, split_by_scene
 from jiqa.data.survey import Hashes, Sizes, files_of, join_copies, require_references, usable
 from jiqa.data.tables.options import TableOptions
-from jiqa.engine.stage import Stage
 from jiqa.errors import InputError
 from jiqa.experiment.config import AnyStage, Settings
 from jiqa.experiment.earlier_readings import earlier_readings
 from jiqa.experiment.outcomes import HELD_OUT
+from jiqa.training.stage import Stage
 
 log = logging.getLogger(__name__)
 

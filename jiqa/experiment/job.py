@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 from jiqa.data.dataset import Dataset
-from jiqa.engine.stopping import Stopped, StopRequests
 from jiqa.errors import InputError
 from jiqa.evaluation.wording import summary
 from jiqa.experiment.config import Config
@@ -21,6 +20,7 @@ from jiqa.experiment.workdir import default_workdir, model_folder
 from jiqa.progress import showing
 from jiqa.scoring.loading import load
 from jiqa.scoring.scorer import Scorer
+from jiqa.training.stopping import Stopped, StopRequests
 
 
 @dataclass(frozen=True, repr=False)

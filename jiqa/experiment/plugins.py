@@ -91,7 +91,7 @@ def register_optimizer(name: str, optimizer: Callable[..., Any]) -> None:
     Examples:
         >>> jiqa.register_optimizer("lion", optax.lion)
     """
-    from jiqa.engine.optimizer import OPTIMIZERS
+    from jiqa.training.optimizer import OPTIMIZERS
 
     if not callable(optimizer):
         raise InputError(

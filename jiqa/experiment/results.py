@@ -13,9 +13,6 @@ import numpy as np
 from jiqa.data.dataset import Dataset
 from jiqa.data.naming import short_name
 from jiqa.data.survey import files_of
-from jiqa.engine import hosts
-from jiqa.engine.logs import read_metrics
-from jiqa.engine.stage import Stage
 from jiqa.evaluation.agreement import Evaluation
 from jiqa.evaluation.pooling import pool
 from jiqa.evaluation.report import TrainingRecord, write_report
@@ -31,6 +28,9 @@ from jiqa.records import tag_of
 from jiqa.scoring.hub import write_card
 from jiqa.scoring.learned import LearnedScorer
 from jiqa.scoring.saved_model import read_model, save_model
+from jiqa.training import hosts
+from jiqa.training.logs import read_metrics
+from jiqa.training.stage import Stage
 
 log = logging.getLogger(__name__)
 _SCORES_VERSION = 1

@@ -11,9 +11,6 @@ import numpy as np
 
 from jiqa.data.dataset import Dataset
 from jiqa.devices import compute_dtype, describe_devices, device_mesh, lacks_bfloat16
-from jiqa.engine import hosts
-from jiqa.engine.stopping import StopRequests
-from jiqa.engine.trainer import RunOptions
 from jiqa.errors import InputError
 from jiqa.experiment import workdir as workdirs
 from jiqa.experiment.config import AnyStage, Config
@@ -21,6 +18,9 @@ from jiqa.experiment.inputs import Inputs, data_key, read_inputs
 from jiqa.experiment.results import Results
 from jiqa.experiment.start import check_networks, read_start
 from jiqa.experiment.training import Training
+from jiqa.training import hosts
+from jiqa.training.stopping import StopRequests
+from jiqa.training.trainer import RunOptions
 
 log = logging.getLogger(__name__)
 

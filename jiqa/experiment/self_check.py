@@ -16,9 +16,6 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jiqa.devices import local_mesh, mesh_of
-from jiqa.engine.batch import Batch, Inputs, Layout
-from jiqa.engine.optimizer import Optimizer
-from jiqa.engine.step import State, Step, Task, sharded
 from jiqa.methods.pqr import SquaredError
 from jiqa.models import Network, Shallow
 from jiqa.models.variables import Variables, variable_shapes
@@ -26,6 +23,9 @@ from jiqa.ops.platforms import plain_forms
 from jiqa.parts.objective import Objective
 from jiqa.scoring.loading import load
 from jiqa.scoring.readouts import FirstOutput
+from jiqa.training.batch import Batch, Inputs, Layout
+from jiqa.training.optimizer import Optimizer
+from jiqa.training.step import State, Step, Task, sharded
 
 # A gradient differs far more than a value: rounding tips some ReLUs and maxima the other way.
 _VALUE_LIMITS = {"float32": 1e-3, "bfloat16": 5e-2}

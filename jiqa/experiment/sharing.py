@@ -16,11 +16,11 @@ import jax
 import msgspec
 import numpy as np
 
-from jiqa.engine.logs import METRICS_FILE, MetricsLog, read_metrics
-from jiqa.engine.record import checkpoint_folder
-from jiqa.engine.stage import Stage
 from jiqa.experiment.config import AnyStage, Settings
 from jiqa.models.variables import Variables
+from jiqa.training.logs import METRICS_FILE, MetricsLog, read_metrics
+from jiqa.training.record import checkpoint_folder
+from jiqa.training.stage import Stage
 
 log = logging.getLogger(__name__)
 

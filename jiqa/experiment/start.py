@@ -7,7 +7,6 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from jiqa.data.dataset import TrainingData
-from jiqa.engine.stage import Stage
 from jiqa.errors import InputError
 from jiqa.experiment.config import AnyStage, Settings
 from jiqa.fitting.photo import PhotoRidge
@@ -18,6 +17,7 @@ from jiqa.models.rescaling import with_rescaled_kernels
 from jiqa.models.variables import Variables, unfilled_layers, variable_shapes
 from jiqa.parts.method import Method
 from jiqa.scoring.shipped import read_any
+from jiqa.training.stage import Stage
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,6 @@ import numpy as np
 from jiqa.data.dataset import Dataset, Example
 from jiqa.data.naming import known_shared_content
 from jiqa.data.survey import Hashes, files_of, survey
-from jiqa.engine import hosts
 from jiqa.errors import InputError, listing
 from jiqa.evaluation.agreement import Evaluation, agreement
 from jiqa.evaluation.scored import Scored
@@ -19,6 +18,7 @@ from jiqa.files import spreadsheet_text, write_whole
 from jiqa.outputs import PREDICTIONS_HEADER
 from jiqa.progress import bar
 from jiqa.scoring.scorer import Scorer, score_each
+from jiqa.training import hosts
 
 
 class Scores(NamedTuple):

@@ -17,11 +17,6 @@ from jiqa.data.dataset import LabelScale, TrainingData
 from jiqa.data.store import ImageStore
 from jiqa.data.survey import files_of
 from jiqa.devices import compute_dtype
-from jiqa.engine import hosts
-from jiqa.engine.logs import MetricsLog
-from jiqa.engine.repeat import Repeat
-from jiqa.engine.stage import Stage
-from jiqa.engine.trainer import RunOptions, StageTrainer, Trained
 from jiqa.experiment.config import AnyStage, Settings
 from jiqa.experiment.inputs import Inputs, data_key
 from jiqa.experiment.sharing import SharedStage, digest_of, recipe_of, weights_digest
@@ -39,6 +34,11 @@ from jiqa.parts.stage_data import StageData
 from jiqa.scoring.model import Model
 from jiqa.scoring.pending import Pending
 from jiqa.scoring.readouts import Readout
+from jiqa.training import hosts
+from jiqa.training.logs import MetricsLog
+from jiqa.training.repeat import Repeat
+from jiqa.training.stage import Stage
+from jiqa.training.trainer import RunOptions, StageTrainer, Trained
 
 log = logging.getLogger(__name__)
 

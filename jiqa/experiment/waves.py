@@ -9,10 +9,10 @@ from typing import NamedTuple
 from jax.sharding import Mesh
 
 from jiqa.devices import platform_of
-from jiqa.engine.placement import Placement
 from jiqa.experiment.config import Config
 from jiqa.machine import core_count, memory_bytes
 from jiqa.ops.integers import largest_divisor
+from jiqa.training.placement import Placement
 
 _PIXELS_THAT_FILL_A_DEVICE = 1_500_000  # in a step
 _MOST_STACKED_WEIGHTS = 2**25  # with more, updating them is the work, and stacking saves none of that

@@ -14,12 +14,12 @@ from flax.traverse_util import flatten_dict
 
 from jiqa import outputs
 from jiqa.data.splits import Split
-from jiqa.engine.stage import INTERVALS
 from jiqa.errors import InputError, listing
 from jiqa.experiment.config import Config, parse_config
 from jiqa.experiment.inputs import Begun, Inputs
 from jiqa.experiment.own_code import code_digests
 from jiqa.files import lock_in, write_json
+from jiqa.training.stage import INTERVALS
 
 log = logging.getLogger(__name__)
 FORMAT_VERSION = 1

@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jiqa.data.naming import short_name
-from jiqa.engine.logs import read_metrics
 from jiqa.errors import InputError
 from jiqa.evaluation.agreement import overall
 from jiqa.evaluation.comparison import paired_gap
@@ -16,6 +15,7 @@ from jiqa.evaluation.scored import Scored
 from jiqa.evaluation.wording import gap_text, statistic_of, with_spread
 from jiqa.reproduction.databases import Empty
 from jiqa.reproduction.lab import Lab, Recipe
+from jiqa.training.logs import read_metrics
 
 Published: TypeAlias = tuple[float | None, ...]  # SROCC, and then PLCC
 SHARED_TYPES = ("jpeg2000", "jpeg", "noise", "blur")

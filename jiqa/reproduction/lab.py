@@ -8,8 +8,6 @@ from typing import Any
 
 from flax.traverse_util import flatten_dict
 
-from jiqa.engine.stage import Stage
-from jiqa.engine.stopping import StopRequests
 from jiqa.errors import InputError, choices
 from jiqa.experiment.candidates import of_model
 from jiqa.experiment.comparing import on_test, reopened
@@ -20,6 +18,8 @@ from jiqa.experiment.outcomes import HELD_OUT, Outcome, Test, read_outcome
 from jiqa.experiment.workdir import SHARED_STAGES, default_workdir
 from jiqa.files import folder_name
 from jiqa.reproduction.databases import Databases, Empty, database_of
+from jiqa.training.stage import Stage
+from jiqa.training.stopping import StopRequests
 
 log = logging.getLogger(__name__)
 _OF_SPLITS = ("seed", "repeats", "split", "pooling", "table")  # the overrides that a fitted baseline takes

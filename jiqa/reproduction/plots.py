@@ -11,8 +11,6 @@ from jiqa.data.images import load_image
 from jiqa.data.naming import open_sources, short_name
 from jiqa.data.policy import centre
 from jiqa.distortions import RECIPES
-from jiqa.engine.logs import INITIAL, read_metrics
-from jiqa.engine.stage import Stage
 from jiqa.evaluation import charts
 from jiqa.evaluation.agreement import overall
 from jiqa.experiment.comparing import reopened
@@ -23,6 +21,8 @@ from jiqa.reproduction.cells import Cell, Item, or_reason
 from jiqa.reproduction.databases import Empty
 from jiqa.reproduction.lab import Lab, Recipe
 from jiqa.scoring.loading import load
+from jiqa.training.logs import INITIAL, read_metrics
+from jiqa.training.stage import Stage
 
 Panel = TypeVar("Panel")
 _MOST_SOURCES = 200  # in a histogram

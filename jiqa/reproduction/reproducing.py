@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from jiqa import outputs
-from jiqa.engine.stopping import StopRequests
 from jiqa.errors import InputError, choices
 from jiqa.evaluation.report import render
 from jiqa.experiment.job import Job
@@ -17,6 +16,7 @@ from jiqa.reproduction.cells import Item
 from jiqa.reproduction.databases import Empty, database_of
 from jiqa.reproduction.lab import Lab, Recipe
 from jiqa.reproduction.papers import PAPERS
+from jiqa.training.stopping import StopRequests
 
 log = logging.getLogger(__name__)
 _VERSION = 1

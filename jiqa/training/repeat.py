@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jiqa.engine.stage import Stage
-from jiqa.engine.step import Task
 from jiqa.models.variables import Variables
 from jiqa.parts.method import Method
 from jiqa.parts.objective import Objective
 from jiqa.parts.sampler import Plan, Sampler
+from jiqa.training.stage import Stage
+from jiqa.training.step import Task
 
 _STEPS_PLANNED_AT_ONCE = 64  # changing it changes every run's draws
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from jiqa.data.threads import map_ahead
 from jiqa.devices import is_cpu
-from jiqa.engine.checkpoints import Best
-from jiqa.engine.programs import Chunk, HeldOut, Programs, Table
-from jiqa.engine.step import State, Task
 from jiqa.parts.sampler import Plan
+from jiqa.training.checkpoints import Best
+from jiqa.training.programs import Chunk, HeldOut, Programs, Table
+from jiqa.training.step import State, Task
 
 _CPU_PIXELS = 4 * 224**2  # that one device takes in a chunk
 _ACCELERATOR_PIXELS = 64 * 224**2

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from jiqa.devices import is_cpu
-from jiqa.engine.batch import Batch, Layout
-from jiqa.engine.placement import Placement
-from jiqa.engine.repeat import Repeat
-from jiqa.engine.source import CropSource
 from jiqa.machine import core_count, memory_bytes
+from jiqa.training.batch import Batch, Layout
+from jiqa.training.placement import Placement
+from jiqa.training.repeat import Repeat
+from jiqa.training.source import CropSource
 
 _MOST_STEPS = 256  # in a call
 _MOST_CORNERS = 2**18  # in a call, for each device

@@ -16,13 +16,13 @@ from jaxtyping import Array
 from jiqa.devices import AXIS
 from jiqa.distortions import Distortion
 from jiqa.distortions.on_device import apply_pointwise
-from jiqa.engine.batch import Batch, Inputs, Layout
-from jiqa.engine.optimizer import Optimizer, build_optimizer, learning_rate, rate_factors
 from jiqa.models import Network
 from jiqa.models.layers import Training
 from jiqa.models.variables import Variables
 from jiqa.parts.objective import Metrics, Objective
 from jiqa.parts.sampler import Labels
+from jiqa.training.batch import Batch, Inputs, Layout
+from jiqa.training.optimizer import Optimizer, build_optimizer, learning_rate, rate_factors
 
 
 class State(NamedTuple):

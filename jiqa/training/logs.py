@@ -14,9 +14,9 @@ from tensorboardX.proto.event_pb2 import Event, SessionLog
 from tensorboardX.proto.summary_pb2 import Summary
 from tqdm import tqdm
 
-from jiqa.engine import hosts
 from jiqa.files import lock_in, naming_errors, write_whole
 from jiqa.progress import bar
+from jiqa.training import hosts
 
 log = logging.getLogger(__name__)
 INITIAL = "initial_"  # marks a held-out metric from before the first step

@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import Array
 
 from jiqa.devices import AXIS
-from jiqa.engine.batch import Inputs
-from jiqa.engine.checkpoints import Best
-from jiqa.engine.feed import Steps
-from jiqa.engine.placement import STACK, Placement
-from jiqa.engine.source import CropSource
-from jiqa.engine.step import State, Step, Task, distorted_images, numbered_keys
 from jiqa.models.variables import Variables
 from jiqa.parts.objective import Metrics
 from jiqa.parts.sampler import Labels
 from jiqa.scoring.batching import outputs_of
+from jiqa.training.batch import Inputs
+from jiqa.training.checkpoints import Best
+from jiqa.training.feed import Steps
+from jiqa.training.placement import STACK, Placement
+from jiqa.training.source import CropSource
+from jiqa.training.step import State, Step, Task, distorted_images, numbered_keys
 
 
 class Table(flax.struct.PyTreeNode):

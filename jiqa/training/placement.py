@@ -18,8 +18,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jiqa.devices import AXIS, is_cpu
-from jiqa.engine import hosts
 from jiqa.ops.platforms import cores_for_each_device
+from jiqa.training import hosts
 
 LANE = "lane"
 STACK = "stack"

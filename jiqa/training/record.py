@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from jiqa.engine import hosts
-from jiqa.engine.checkpoints import Checkpoint, Checkpoints
-from jiqa.engine.logs import INITIAL, MetricsLog
-from jiqa.engine.repeat import Repeat
 from jiqa.errors import InputError
+from jiqa.training import hosts
+from jiqa.training.checkpoints import Checkpoint, Checkpoints
+from jiqa.training.logs import INITIAL, MetricsLog
+from jiqa.training.repeat import Repeat
 
 log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_SAVES = 600

@@ -11,10 +11,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jiqa.data.atlas import Atlas, cut_from_atlas
 from jiqa.devices import is_cpu, platform_of
-from jiqa.engine import hosts
-from jiqa.engine.batch import Inputs
-from jiqa.engine.repeat import Repeat
 from jiqa.parts.sampler import Crops, Sampler
+from jiqa.training import hosts
+from jiqa.training.batch import Inputs
+from jiqa.training.repeat import Repeat
 
 log = logging.getLogger(__name__)
 FeedChoice: TypeAlias = Literal["auto", "device", "host"]

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
-from jiqa.engine import hosts
-from jiqa.engine.step import State
 from jiqa.errors import InputError
 from jiqa.models.variables import Variables
+from jiqa.training import hosts
+from jiqa.training.step import State
 
 log = logging.getLogger(__name__)
 

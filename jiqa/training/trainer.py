@@ -12,20 +12,20 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jiqa.engine.batch import Layout
-from jiqa.engine.checkpoints import Best, Checkpoint
-from jiqa.engine.logs import Trace
-from jiqa.engine.loop import Loop
-from jiqa.engine.placement import Placement
-from jiqa.engine.programs import Programs
-from jiqa.engine.record import RepeatRecord
-from jiqa.engine.repeat import Repeat
-from jiqa.engine.source import CropSource, FeedChoice, open_source
-from jiqa.engine.step import Step, starting_state
-from jiqa.engine.stopping import StopRequests
-from jiqa.engine.validation import Validation
 from jiqa.models import Network
 from jiqa.models.variables import Variables, output_count, starting_variables, variable_shapes
+from jiqa.training.batch import Layout
+from jiqa.training.checkpoints import Best, Checkpoint
+from jiqa.training.logs import Trace
+from jiqa.training.loop import Loop
+from jiqa.training.placement import Placement
+from jiqa.training.programs import Programs
+from jiqa.training.record import RepeatRecord
+from jiqa.training.repeat import Repeat
+from jiqa.training.source import CropSource, FeedChoice, open_source
+from jiqa.training.step import Step, starting_state
+from jiqa.training.stopping import StopRequests
+from jiqa.training.validation import Validation
 
 log = logging.getLogger(__name__)
 

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 
 from jiqa.devices import is_cpu
-from jiqa.engine import hosts
-from jiqa.engine.checkpoints import Checkpoint, Saver
-from jiqa.engine.feed import Call, Feed
-from jiqa.engine.logs import Progress, Trace
-from jiqa.engine.programs import Programs, Table
-from jiqa.engine.record import RepeatRecord
-from jiqa.engine.stopping import Stopped, StopRequests
-from jiqa.engine.validation import Validation
+from jiqa.training import hosts
+from jiqa.training.checkpoints import Checkpoint, Saver
+from jiqa.training.feed import Call, Feed
+from jiqa.training.logs import Progress, Trace
+from jiqa.training.programs import Programs, Table
+from jiqa.training.record import RepeatRecord
+from jiqa.training.stopping import Stopped, StopRequests
+from jiqa.training.validation import Validation
 
 log = logging.getLogger(__name__)
 _SECONDS_PER_CALL = 0.5  # long enough to hide the host, and short enough for a stop not to wait
