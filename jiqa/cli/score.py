@@ -15,7 +15,7 @@ from jiqa.cli.paths import STDIN, ImageFiles
 from jiqa.cli.score_formats import FORMATS
 from jiqa.cli.score_listing import Listing
 from jiqa.errors import InputError, printable
-from jiqa.scoring.catalogue import describe_scale, shipped_name
+from jiqa.scoring.catalogue import DEFAULT_MODEL, describe_scale
 
 if TYPE_CHECKING:
     from jiqa.evaluation.culling import Pictures
@@ -25,10 +25,6 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _HUGE_PIXELS = 20_000_000
-_LARGE_SIDE = 1000  # the shorter one, from which `default` and `fast` lose many points to size alone
-_LARGE_IMAGE_ADVICE = (
-    "default and fast score large photographs too low. For those, use --model photo or --model photo-lite."
-)
 _THREADS_PER_CORE = 3  # some are waiting for the disk or for a metric, while the rest decode
 
 
@@ -40,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--model",
         action="append",
         metavar="M",
-        help="a name from `jiqa list`, or a model or work directory; may be repeated (default: default). "
+        help=f"a name from `jiqa list`, or a model or work directory; may be repeated (default: {DEFAULT_MODEL}). "
         "Options follow a colon, as in ssim:downsample=false,luma=true,border=4",
     )
     parser.add_argument(
@@ -90,7 +86,7 @@ def run(options: argparse.Namespace) -> int:
 
     _check_outputs(options)
     tune_process()
-    models = options.model or ["default"]
+    models = options.model or [DEFAULT_MODEL]
     scorers = [load_at(model, options.precision) for model in models]
     thresholds = _thresholds(options.threshold, scorers)
     if (comparing := [scorer.name for scorer in scorers if scorer.needs_reference]) and not options.ref:
@@ -165,7 +161,6 @@ def _complaints(
 
 
 def _prepared(scorers: list["Scorer"], options: argparse.Namespace, pair: "Pair") -> "Prepared":
-    from jiqa.data.notices import Notice
     from jiqa.machine import release_memory
     from jiqa.scoring.scorer import prepare
 
@@ -178,16 +173,9 @@ def _prepared(scorers: list["Scorer"], options: argparse.Namespace, pair: "Pair"
             yield scorer
 
     prepared = prepare(with_memory_released(), pair)
-    if min(size) >= _LARGE_SIDE and _could_use_advice(scorers):
-        prepared.notices.append(Notice("size", _LARGE_IMAGE_ADVICE))  # the same text is shown once
     if options.report and not isinstance(prepared.inputs[0], InputError):
         prepared = prepared._replace(pictures=_pictures(scorers[0], pair))
     return prepared._replace(pair=pair if options.map else None)
-
-
-def _could_use_advice(scorers: list["Scorer"]) -> bool:
-    names = {shipped_name(scorer.name) for scorer in scorers}
-    return bool(names & {"default-v1", "fast-v1"}) and not any(scorer._names_faults for scorer in scorers)
 
 
 def _pictures(scorer: "Scorer", pair: "Pair") -> "Pictures":

@@ -28,6 +28,7 @@ SHIPPED = {
     "photo-lite-v2": Shipped("superseded; needs no download", builds_on="photo-lite-v1"),
     "photo-lite-v1": Shipped("superseded; needs no download"),
 }
+DEFAULT_MODEL = "photo-lite"
 ALIASES = {"photo": "photo-v2", "photo-lite": "photo-lite-v3", "default": "default-v1", "fast": "fast-v1"}
 METRICS = {
     "psnr": Entry("peak signal-to-noise ratio, in dB", (0.0, math.inf)),

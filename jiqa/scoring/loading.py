@@ -12,7 +12,7 @@ import msgspec
 
 from jiqa.errors import InputError, choices
 from jiqa.registry import Registry
-from jiqa.scoring.catalogue import ALIASES, METRICS, PERCEPTUAL, shipped_name
+from jiqa.scoring.catalogue import ALIASES, DEFAULT_MODEL, METRICS, PERCEPTUAL, shipped_name
 from jiqa.scoring.classical import MetricScorer, niqe_from_matlab
 from jiqa.scoring.scorer import Scorer
 
@@ -32,13 +32,13 @@ SCORERS: Registry[Callable[[], Scorer]] = Registry(
 )
 
 
-def load(model: str | os.PathLike[str] = "default", **options: Any) -> Scorer:
+def load(model: str | os.PathLike[str] = DEFAULT_MODEL, **options: Any) -> Scorer:
     """Load a model or a metric.
 
     A built-in name comes first: write `./ssim`, or pass a `Path`, for a directory of that name.
 
     Args:
-        model: A shipped model (`photo`, `fast`, ...), a metric (`ssim`, `lpips`, `niqe:FILE.mat`, ...), a model or
+        model: A shipped model (`photo-lite` or `photo`), a metric (`ssim`, `lpips`, `niqe:FILE.mat`, ...), a model or
             work directory, or `hf://OWNER/NAME[@REVISION]`. Options may follow, as in `ssim:luma=true,border=4`.
         **options: `data_range` is the value of white, such as 1023 for 10-bit data in 16-bit files. With
             `manage_colour`, an image that has an ICC profile is first converted to sRGB. `luma` scores the studio-
@@ -59,7 +59,7 @@ def load(model: str | os.PathLike[str] = "default", **options: Any) -> Scorer:
 def load_at(model: str | os.PathLike[str], precision: str, /, **options: Any) -> Scorer:
     """As `load`, with a learned model's network computing in this type."""
     if not isinstance(model, str | os.PathLike):
-        raise InputError(f"A model is a name or a path; got {type(model).__name__}. Try jiqa.load('fast').")
+        raise InputError(f"A model is a name or a path; got {type(model).__name__}. Try jiqa.load('photo-lite').")
     model, written = split_options(model)
     options = written | options
     scorer = _scorer(model, precision)
