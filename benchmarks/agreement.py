@@ -1,4 +1,4 @@
-"""Each method's loss and gradient, each metric and `fast` on this host's devices, beside plain XLA on its CPU.
+"""Each method's loss and gradient, each metric and `photo-lite` on this host's devices, beside plain XLA on its CPU.
 
 The crops and batches are small, so that the CPU is quick. The networks between them have every kind of layer.
 """
@@ -24,7 +24,7 @@ _METHODS = {
     "bspiqa": ("bspiqa:isiqa/pretrain", "resnet18", 64, 4),
     "pqr": ("pqr:clive/train", "resnet50", 64, 8),
 }
-CASES = ("training precision", "fast", *metrics.CASES, *_METHODS)  # the quickest first, in case time runs out
+CASES = ("training precision", "photo-lite", *metrics.CASES, *_METHODS)  # the quickest first, in case time runs out
 
 
 def run(case: str, options: Options) -> Iterator[Row]:
@@ -34,8 +34,8 @@ def run(case: str, options: Options) -> Iterator[Row]:
         agreements = {"loss and gradient": self_check.check_tiny_step(dtype)}
     elif case in _METHODS:
         agreements = _of_method(*_METHODS[case])
-    elif case == "fast":
-        agreements = {"score": self_check.check_fast()}
+    elif case == "photo-lite":
+        agreements = {"score": self_check.check_score()}
     else:
         reference = self_check.sample_image(384, seed=0)
         image = RECIPES["waterloo"][1](reference, np.random.default_rng(0), 1)

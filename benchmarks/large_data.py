@@ -24,7 +24,8 @@ from benchmarks.timing import timed
 from jiqa.data.dataset import Example, LabelScale
 from jiqa.data.tables.options import TableOptions
 from jiqa.data.tables.reader import read_table
-from jiqa.fitting.probe import Probe
+from jiqa.fitting.photo import PhotoRidge
+from jiqa.models.photo import FINDINGS
 from jiqa.scoring.batching import CropList
 from jiqa.scoring.pending import Pending, finished
 
@@ -71,17 +72,18 @@ def table(folder: Path) -> None:
 
 
 def fit(folder: Path) -> None:
-    """`default`'s fit at its limit, on generated features. Component k has variance 1/k, much like DINOv2's."""
-    rng, count, width, side = np.random.default_rng(0), 20_000, 23_040, 32
+    """`photo_lite`'s fit at its limit, on generated features. Component k has variance 1/k, much like a network's."""
+    rng, count, width, side = np.random.default_rng(0), 20_000, 15_296, 32
     Image.fromarray(rng.integers(256, size=(side, side, 3), dtype=np.uint8)).save(folder / "noise.png")
     examples = [Example(str(number), folder / "noise.png", str(number), rng.random()) for number in range(count)]
     deviations = np.arange(1, width + 1, dtype=np.float32) ** -0.5
 
-    def features(crops: CropList) -> Pending:
-        return finished(scipy.fft.idct(deviations * rng.standard_normal((len(crops), width), np.float32)))
+    def features(sheets: CropList) -> Pending:
+        seen = scipy.fft.idct(deviations * rng.standard_normal((len(sheets), width), np.float32))
+        return finished(np.hstack([seen, rng.standard_normal((len(sheets), FINDINGS), np.float32) - 3]))
 
     data = stage_data(examples, side, LabelScale(0, 1))
-    seconds = timed(partial(Probe(overview=0).fit, data, features))
+    seconds = timed(partial(PhotoRidge(penalty=0.12, least_spread=1).fit, data, features))
     gigabytes = peak_bytes(resource.getrusage(resource.RUSAGE_SELF)) / 1e9
     print(f"fit: {count:,} images in {seconds:.0f} s, peak memory {gigabytes:.1f} GB")
 

@@ -1,7 +1,7 @@
 """python -m benchmarks.pairs CLIVE OUT
 
-`fast`'s recipe fitted to ratings, and to 3,000 pairs that are drawn from the same training images. CLIVE is the folder
-of LIVE In the Wild. Both are tested on the same held-out ratings, for three seeds: the first is the shipped model's.
+`photo-lite`'s recipe fitted to ratings, and to 3,000 pairs that are drawn from the same training images. CLIVE is the
+folder of LIVE In the Wild. Both are tested on the same held-out ratings, for three seeds: the first is the shipped one.
 """
 
 import json
@@ -21,7 +21,7 @@ SEEDS = (7, 8, 9)
 
 def measure(clive: Path, out: Path, seed: int) -> tuple[float, float]:
     """The SROCC from ratings, and from pairs."""
-    from_ratings = jiqa.fit("fast:v1", f"clive:{clive}", out / f"ratings-{seed}", {"seed": seed})
+    from_ratings = jiqa.fit("photo_lite:v3", f"clive:{clive}", out / f"ratings-{seed}", {"seed": seed})
     [splits] = json.loads((from_ratings.workdir / "splits.json").read_bytes())
     examples = {example.name: example for example in open_scored("clive", TableOptions()).examples}
     training, test = ([examples[name] for name in splits["data"][part]] for part in ("train", "test"))
@@ -33,7 +33,7 @@ def measure(clive: Path, out: Path, seed: int) -> tuple[float, float]:
         assert a.score is not None and b.score is not None  # noqa: PT018
         pairs.append({"image_a": a.name, "image_b": b.name, "winner": (1 + np.sign(a.score - b.score)) / 2})
     keys = {"split.test": 0.0, "table.image_folder": clive}
-    from_pairs = jiqa.fit("fast:v1", pairs, out / f"pairs-{seed}", keys)
+    from_pairs = jiqa.fit("photo_lite:v3", pairs, out / f"pairs-{seed}", keys)
     predictions = from_pairs.scorer([example.image for example in test])
     return from_ratings.results["srocc"], jiqa.agreement(predictions, [example.score for example in test])["srocc"]
 

@@ -36,8 +36,8 @@ SCORERS: dict[str, tuple[str, dict[str, str]]] = {
     "resnet50": ("pqr:clive", {}),
     "alexnet": ("pqr:clive_alexnet", {}),
     "s_cnn": ("pqr:clive_s_cnn", {}),
-    "default": ("default", {}),
-    "fast": ("fast", {}),
+    "dinov2_small": ("rankiqa:live", {"network.name": "dinov2_small"}),
+    "two_scale": ("rankiqa:live", {"network.name": "two_scale", "network.crop": "336"}),
 }
 
 

@@ -14,9 +14,9 @@ from pathlib import Path
 from benchmarks.photographs import linked, write_photographs
 from benchmarks.processes import Cost, cost_of_python
 from jiqa.data.folders import find_images
-from jiqa.scoring.catalogue import ALIASES, METRICS
+from jiqa.scoring.catalogue import METRICS
 
-_COUNTS = {"photo": 12, "photo-lite": 100, "default": 20, "fast": 500}  # of photographs, for a rate
+_COUNTS = {"photo": 12, "photo-lite": 100}  # of photographs, for a rate
 
 
 def _score(path: Path, model: str) -> Cost:
@@ -29,7 +29,7 @@ def _spread(values: list[float]) -> str:
 
 
 def start(photographs: list[Path], scratch: Path) -> None:
-    for model in ALIASES:
+    for model in _COUNTS:
         _, *warm = (_score(photographs[0], model).seconds for _ in range(8))
         print(f"{model}: one photograph in {_spread(warm)} s")
 
@@ -44,16 +44,16 @@ def rate(photographs: list[Path], scratch: Path) -> None:
 
 
 def many_files(photographs: list[Path], scratch: Path) -> None:
-    _score(photographs[0], "fast")
+    _score(photographs[0], "photo-lite")
     for count in (1000, 10_000):
-        cost = _score(linked(list(islice(cycle(photographs), count)), scratch / str(count)), "fast")
-        print(f"fast: {count} files in {cost.seconds:.0f} s and {cost.gigabytes:.2f} GB")
+        cost = _score(linked(list(islice(cycle(photographs), count)), scratch / str(count)), "photo-lite")
+        print(f"photo-lite: {count} files in {cost.seconds:.0f} s and {cost.gigabytes:.2f} GB")
 
 
 def large_photograph(photographs: list[Path], scratch: Path) -> None:
     with ProcessPoolExecutor(1) as apart:  # a child's peak size starts at its parent's
         apart.submit(write_photographs, scratch / "large", [(6144, 8192)] * 2, ".jpg").result()
-    for model in (*ALIASES, *METRICS):
+    for model in (*_COUNTS, *METRICS):
         print(f"{model}: two photographs of 50 megapixels in {_score(scratch / 'large', model).gigabytes:.2f} GB")
 
 

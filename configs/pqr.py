@@ -16,7 +16,7 @@ NETWORKS: dict[str, dict[str, Any]] = {
         "test_stride": 64,
     },
     "alexnet": {
-        "network": {"weights": "alexnet.safetensors", "crop": 227},  # without this file, torchvision's own
+        "network": {"weights": "torchvision:alexnet", "crop": 227},
         "method": {"batch": 256, "crops_per_image": 50, "grid": 16, "output_std": 0.01},
         "optimizer": {"rate": 1e-3, "weight_decay": 5e-4},
         "epochs": 20,

@@ -16,14 +16,12 @@ class Kind(NamedTuple):
     fits: Callable[[bytes, bytes], bool]  # of a file's first and last bytes
 
 
-def _has_header(*headers: str) -> Callable[[bytes, bytes], bool]:
-    return lambda start, _: start.startswith(tuple(f"{header}\n".encode() for header in headers))
+def _has_header(header: str) -> Callable[[bytes, bytes], bool]:
+    return lambda start, _: start.startswith(f"{header}\n".encode())
 
 
 REPORT = Kind("a report", lambda _, end: b"Made by jiqa " in end)
-PREDICTIONS = Kind(
-    "a table of predictions", _has_header(PREDICTIONS_HEADER, PREDICTIONS_HEADER.removesuffix(",distortion,data"))
-)
+PREDICTIONS = Kind("a table of predictions", _has_header(PREDICTIONS_HEADER))
 TESTS = Kind("a run's tests", lambda start, _: start.startswith(b'{"format_version": ') and b'"tests": {' in start)
 REPRODUCTION = Kind(
     "a paper's figures", lambda start, _: start.startswith(b'{\n  "format_version"') and b'"paper"' in start

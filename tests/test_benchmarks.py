@@ -106,7 +106,7 @@ def test_flops_are_the_published_count():
     assert flops / 2 == pytest.approx(15.47e9, rel=1e-3)  # torchvision's figure, in multiply-adds
 
 
-@pytest.mark.parametrize("case", ["s_cnn", "fast"])
+@pytest.mark.parametrize("case", ["s_cnn", "two_scale"])
 def test_batched_scoring_is_timed_beside_a_peer_with_the_same_outputs(case):
     [row] = batched_scoring.run(case, timing.Options(["*"], [], 1, "", quick=True))
     assert row["peer"].startswith("PyTorch")

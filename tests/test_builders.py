@@ -252,7 +252,8 @@ def test_tfds_manual_folder_is_a_source(tmp_path):
     assert len(clive.as_data_source("images")) == 20
 
 
-def test_an_open_database_downloads(tmp_path, monkeypatch, jiqa_cli):
+def test_an_open_database_downloads(tmp_path, tfds_home, monkeypatch, jiqa_cli):
+    killed = write_files(tfds_home / "downloads/csiq/src_imgs.zip.tmp.0123abcd", {"src_imgs.zip": "part"})
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "site")
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
@@ -264,5 +265,6 @@ def test_an_open_database_downloads(tmp_path, monkeypatch, jiqa_cli):
         status, out, _ = jiqa_cli("prepare", "csiq")
         server.shutdown()
     assert (absent[0], "Could not download csiq" in absent[2]) == (2, True)
+    assert (list(killed.parent.glob("*.tmp.*")), len(list(killed.parent.glob("*.INFO")))) == ([], 3)
     assert (status, out.startswith("csiq: 3 images and 1 references")) == (0, True)
     np.testing.assert_array_equal(load_image(open_database("csiq", "").examples[0].reference), photo())

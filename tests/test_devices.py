@@ -147,7 +147,7 @@ def test_the_doctor_finds_a_wrong_gradient_and_a_library_that_fails(monkeypatch,
     def no_cudnn():
         raise RuntimeError("DNN library initialization failed")
 
-    monkeypatch.setattr(self_check, "check_fast", no_cudnn)
+    monkeypatch.setattr(self_check, "check_score", no_cudnn)
     monkeypatch.setattr(pooling, "_members", lambda *form, right=pooling._members: right(*form)[::-1])
     jax.clear_caches()
     status, out, _ = jiqa_cli("doctor")

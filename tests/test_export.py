@@ -3,12 +3,10 @@ from dataclasses import replace
 import numpy as np
 import onnxruntime
 import pytest
-import skimage.data
 
 import jiqa
 from jiqa.data.dataset import LabelScale
 from jiqa.data.policy import CropPolicy
-from jiqa.fitting.probe import Probe
 from jiqa.methods.bspiqa import ScenePairs
 from jiqa.methods.diqam import PatchRegression
 from jiqa.methods.pqr import Probabilistic
@@ -26,8 +24,8 @@ MODELS = [
     pytest.param(PatchRegression(small=True), "diqam", 32, CropPolicy(placement="grid", best=0.3), id="best weighted"),
     pytest.param(ScenePairs(size=(48, 48)), "shallow", 48, RESIZED, id="bspiqa"),
     pytest.param(Probabilistic(output_std=0.3), "shallow", 48, CropPolicy(placement="grid", stride=20), id="pqr"),
-    pytest.param(Probe(), "shallow", 48, CropPolicy(4, "tiles", overview=0.3), id="tiles"),
-    pytest.param(Probe(), "dinov2_small", 56, CropPolicy(4, "tiles", overview=0.3), id="dinov2", marks=slow),
+    pytest.param(Regression(), "shallow", 48, CropPolicy(4, "tiles", overview=0.3), id="tiles"),
+    pytest.param(Regression(), "dinov2_small", 56, CropPolicy(4, "tiles", overview=0.3), id="dinov2", marks=slow),
     pytest.param(Listwise(), "resnet50", 64, CropPolicy(3), id="rrlriqa resnet50", marks=slow),
     pytest.param(Regression(), "vgg16", 64, CropPolicy(2), id="rankiqa vgg16", marks=slow),
     pytest.param(Probabilistic(), "alexnet", 67, GRID, id="pqr alexnet", marks=slow),
@@ -67,16 +65,6 @@ def test_onnx_runtime_gives_our_scores_at_any_batch_and_size(method, name, crop,
         return
     with pytest.raises(Exception, match=f"must_be_at_least_{crop}x{crop}"):
         run(1, crop - 1, 90)
-
-
-@pytest.mark.parametrize("name", ["fast", pytest.param("default", marks=slow)])
-def test_onnx_runtime_gives_a_shipped_models_scores(name, tmp_path, jiqa_cli):
-    assert jiqa_cli("export", "--model", name, "--out", tmp_path / "model.onnx")[0] == 0
-    session, scorer = onnxruntime.InferenceSession(tmp_path / "model.onnx"), jiqa.load(name)
-    wide = np.tile(skimage.data.astronaut(), (1, 2, 1))
-    for count, height, width in ((1, 200, 230), (3, 500, 600)):
-        images = np.stack([wide[4 * n : 4 * n + height, 90 * n : 90 * n + width] for n in range(count)])
-        np.testing.assert_allclose(session.run(None, {"images": images})[0], scorer(images), rtol=0, atol=0.01)
 
 
 def test_a_size_fixes_the_input(model, tmp_path, jiqa_cli):

@@ -95,7 +95,7 @@ def test_a_folders_odd_entries_are_read_counted_or_named(here, scores, monkeypat
     ("name", "command"),
     [
         *(
-            (name, "train --config fast --config.data=RATINGS --workdir .")
+            (name, "train --config brisque --config.data=RATINGS --workdir .")
             for name in ("report.html", "splits.json", "metrics.jsonl", "predictions.csv", "config.json", ".lock")
         ),
         ("o/1.png", "eval --model psnr --data RATINGS --report o/1.png"),
@@ -118,7 +118,7 @@ def test_no_file_of_the_users_is_replaced(name, command, here, ratings, jiqa_cli
 
 def test_a_run_does_not_overwrite_its_own_ratings(here, jiqa_cli):
     write_files(here, {"predictions.csv": "repeat,image,scene,label,prediction\n0,o/1.png,a,1,1\n"})
-    err = jiqa_cli("train", "--config", "fast", "--config.data=predictions.csv", "--workdir", ".")[2]
+    err = jiqa_cli("train", "--config", "brisque", "--config.data=predictions.csv", "--workdir", ".")[2]
     assert "would overwrite its own data" in err
 
 

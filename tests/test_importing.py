@@ -150,8 +150,13 @@ def test_rankiqas_files_give_opencvs_scores(name, renamed, reported, tmp_path, j
             inputs = width
     for number, shape in zip("678", [(4096, 512 * 49), (4096, 4096), (1, 4096)], strict=True):
         layers[f"fc{number}" + "_m" * (number in renamed)] = random_layer(rng, *shape)
-    peer = cv2.dnn.readNetFromCaffe(str(write_caffe(file := tmp_path / f"{name}.caffemodel", layers)), str(file))
+    file, last = tmp_path / f"{name}.caffemodel", list(layers)[-1]
+    prototxt = write_caffe(file, layers)
     status, _, err = jiqa_cli("import", "rankiqa", file, "--out", tmp_path / "model")
+    if "no lower than their sources" in err:  # a random ranking runs the wrong way, or else its negative does
+        write_caffe(file, layers | {last: [-values for values in layers[last]]})
+        status, _, err = jiqa_cli("import", "rankiqa", file, "--out", tmp_path / "model")
+    peer = cv2.dnn.readNetFromCaffe(str(prototxt), str(file))
     assert status == 0, err
 
     images = [photo(224, 224, number) for number in (0, 5, 30)]

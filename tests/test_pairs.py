@@ -134,9 +134,9 @@ def test_rankiqas_network_learns_from_pairs_and_is_tested_on_other_scenes(pairs,
 
 
 def test_the_ridge_recipe_learns_from_pairs_what_it_does_from_ratings(pairs, ratings, tmp_path):
-    keys = {"network": {"name": "s_cnn", "weights": "random", "crop": 64}, "fit.method.pairs": 0}
+    keys = {"fit.method.best_share": 0}
     images = sorted((ratings.parent / "images").iterdir())
-    from_pairs, from_ratings = (jiqa.fit("fast", data, tmp_path / data.stem, keys) for data in (pairs, ratings))
+    from_pairs, from_ratings = (jiqa.fit("photo_lite", data, tmp_path / data.stem, keys) for data in (pairs, ratings))
     assert from_pairs.results["pair_accuracy"] > 0.9
     assert spearmanr(from_pairs.scorer(images), from_ratings.scorer(images)).statistic > 0.8
 

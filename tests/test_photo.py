@@ -10,13 +10,13 @@ import numpy as np
 import onnxruntime
 import pytest
 import skimage.data
-from PIL import Image
 
 import jiqa
 from benchmarks.culling import faulty
 from jiqa.distortions import camera
 from jiqa.evaluation import culling
 from jiqa.faults import FAULTS
+from jiqa.fitting import ridge
 from jiqa.models.weight_files import locate
 from jiqa.scoring.shipped import read_any
 from tests.browser import shown
@@ -104,11 +104,15 @@ def test_the_detail_is_where_the_photograph_is_busiest():
     assert (abs(left - 288) < 72, abs(top - 998) < 72) == (True, True)
 
 
-def test_the_first_models_point_to_these_once_and_only_for_large_images(tmp_path, jiqa_cli):
-    large = encoded(Image.fromarray(photo()).resize((1200, 1000)), "JPEG")
-    write_files(tmp_path, {"1.jpg": large, "2.jpg": large, "small.png": encoded(photo())})
-    assert jiqa_cli("score", tmp_path, "--model", "fast")[2].count("--model photo-lite") == 1
-    assert "--model photo-lite" not in jiqa_cli("score", tmp_path / "small.png", "--model", "fast")[2]
+def test_with_no_model_named_a_large_sharp_photograph_beats_its_blurred_copy(tmp_path, jiqa_cli):
+    sharp = skimage.data.stereo_motorcycle()[0]
+    sharp = np.pad(sharp, ((0, 1000), (0, 1259), (0, 0)), "symmetric")
+    files = {"blurred.jpg": faulty(sharp, "blur", 1, 0), "sharp.jpg": sharp}
+    write_files(tmp_path, {name: encoded(pixels, "JPEG", quality=95) for name, pixels in files.items()})
+    status, out, err = jiqa_cli("score", tmp_path, "--why", "--format", "jsonl")
+    rows = [json.loads(line) for line in out.splitlines()]
+    assert (status, err, [row["fault"] for row in rows]) == (0, "", ["blur", "none"])
+    assert rows[0]["score"] + 20 < rows[1]["score"] > 60
 
 
 def test_the_size_of_a_download_is_said_before_it_starts(monkeypatch, caplog):
@@ -149,7 +153,7 @@ def test_onnx_runtime_gives_the_scores_at_any_size(name, tmp_path, jiqa_cli):
 
 
 def test_the_recipe_fits_other_ratings_and_keeps_the_fault_finder(ratings, tmp_path, jiqa_cli):
-    options = (f"--config.data={ratings}", "--config.split.most_train=3", "--workdir", tmp_path)
+    options = (f"--config.data={ratings}", "--config.split.most_images=12", "--workdir", tmp_path)
     status, _, err = jiqa_cli("train", "--config", "photo_lite", *options)
     assert status == 0, err
     rows = list(csv.DictReader((tmp_path / "predictions.csv").open()))
@@ -164,7 +168,7 @@ def test_the_recipe_fits_other_ratings_and_keeps_the_fault_finder(ratings, tmp_p
 @pytest.mark.parametrize(
     ("config", "change", "message"),
     [
-        ("fast", "network.name=photo_resnet18", "only by --config photo"),
+        ("pqr", "network.name=photo_resnet18", "only by --config photo"),
         (
             "photo_lite",
             "network.name=resnet18",
@@ -177,3 +181,15 @@ def test_sheets_and_crops_are_not_mixed(config, change, message, ratings, tmp_pa
     options = (f"--config.data={ratings}", f"--config.{change}", "--workdir", tmp_path)
     status, _, err = jiqa_cli("train", "--config", config, *options)
     assert (status, message in err) == (2, True), err
+
+
+def test_too_many_rows_are_refused_before_any_is_decoded_with_advice_that_works(tmp_path, monkeypatch, jiqa_cli):
+    """Each scene has several images, so a limit on scenes would change nothing. The files hold no image."""
+    monkeypatch.setattr(ridge, "_MOST_IMAGES", 20)
+    rows = "".join(f"{number}.png,{number // 10},{number}\n" for number in range(100))
+    write_files(tmp_path, {"t.csv": f"image,scene,mos\n{rows}"} | {f"{number}.png": "x" for number in range(100)})
+    command = ("train", "--config", "photo_lite", f"--config.data={tmp_path}/t.csv", "--workdir", tmp_path / "run")
+    status, _, err = jiqa_cli(*command)
+    assert (status, "has 80 training images" in err, ".png" in err) == (2, True, False), err
+    err = jiqa_cli(*command, re.search(r"Add (--config\S+)\.", err)[1])[2]
+    assert ("training images" in err, "0.png" in err) == (False, True), err

@@ -18,14 +18,14 @@ from torch.nn import functional
 
 import jiqa
 from benchmarks.presets import stage_data
-from benchmarks.torch_networks import normalised, resnet
+from benchmarks.torch_networks import normalised
 from benchmarks.torch_shipped import DINOv2Small
 from jiqa.data.dataset import Example, LabelScale
 from jiqa.data.sheets import sheet_of
 from jiqa.distortions import camera
 from jiqa.experiment.config_files import load_config
 from jiqa.faults import FAULTS
-from jiqa.fitting import fault_finder
+from jiqa.fitting import fault_finder, ridge
 from jiqa.fitting.faulty_copies import badly_exposed, copies_of, on_a_plain_ground
 from jiqa.fitting.photo import PhotoRidge
 from jiqa.models import faults, siglip
@@ -33,7 +33,7 @@ from jiqa.models.photo import FINDINGS
 from jiqa.models.sheet_parts import patches_of, views_of
 from jiqa.models.weight_files import locate
 from jiqa.scoring.pending import finished
-from jiqa.scoring.readouts import LessFaults
+from jiqa.scoring.readouts import AboveZero, LessFaults
 from tests.samples import encoded, photo, write_sources
 
 pytestmark = pytest.mark.optimised
@@ -116,11 +116,10 @@ def dinov2_statistics(views):
 
 @pytest.mark.slow
 def test_photo_takes_pytorchs_statistics_of_both_backbones():
-    """Of SigLIP's four statistics of a layer, v2 takes the first and the last, and v1 all."""
+    """Of SigLIP's four statistics of a layer, it takes the first and the last."""
     sheets = sheet_of(skimage.data.chelsea())[None]
     views = torch.tensor(views_of(sheets)[0])
     all_of_siglip = siglip_statistics(views)
-    np.testing.assert_allclose(features_of("photo-v1", sheets), pooled(all_of_siglip), atol=2e-3)
     of_siglip = [values for place, values in enumerate(all_of_siglip) if place % 4 in {0, 3}]
     np.testing.assert_allclose(features_of("photo", sheets), pooled(of_siglip + dinov2_statistics(views)), atol=2e-3)
 
@@ -163,22 +162,6 @@ def test_photo_lite_takes_pytorchs_statistics_of_mobilenet_blocks():
     for step in mobilenet_steps(torch.tensor(views_of(sheets)[0])):
         expected += [step.mean((2, 3)), (step.var((2, 3), correction=0) + 1e-8) ** 0.25]
     np.testing.assert_allclose(features_of("photo-lite", sheets), pooled(expected), atol=1e-3)
-
-
-def test_photo_lite_v2_takes_pytorchs_statistics_of_resnet_blocks():
-    sheets = sheet_of(skimage.data.chelsea())[None]
-    theirs = resnet((2, 2, 2, 2), bottleneck=False, outputs=1000).eval().requires_grad_(False)
-    theirs.load_state_dict(checkpoint_of("photo_lite:v2"))
-    theirs = theirs.half().float()  # as it is shipped
-    x = normalised(torch.tensor(views_of(sheets)[0]))
-    x = functional.max_pool2d(theirs.bn1(theirs.conv1(x)).relu(), 3, 2, 1)
-    expected = []
-    for block in (*theirs.layer1, *theirs.layer2, *theirs.layer3):
-        inner = block.bn1(block.conv1(x))
-        residual, x = block.bn2(block.conv2(inner.relu())), block(x)
-        expected.append((x.mean((2, 3)) + 1e-4).sqrt())
-        expected += [(y.var((2, 3), correction=0) + 1e-8) ** 0.25 for y in (inner, residual)]
-    np.testing.assert_allclose(features_of("photo-lite-v2", sheets), pooled(expected), atol=1e-3)
 
 
 @pytest.mark.parametrize(("across", "down", "ring", "direction"), [(5, 0, 2, 0), (0, 12, 4, 4), (6, 6, 3, 2)])
@@ -249,23 +232,23 @@ def test_the_fault_finder_learns(tmp_path):
     assert np.corrcoef(found.ravel(), examples.severities.ravel())[0, 1] > 0.7
 
 
-@pytest.mark.parametrize(("version", "power"), [(1, 1), (2, 1.5), (3, 1.5)])
-def test_the_ridge_minimises_the_error_of_the_whole_score(version, power, tmp_path):
+@pytest.mark.parametrize("least_spread", [0, 1])
+@pytest.mark.parametrize("largest_factored", [100, 0], ids=["factored", "iterated"])
+def test_the_ridge_minimises_the_error_of_the_whole_score(least_spread, largest_factored, tmp_path, monkeypatch):
     """The images are in rising order of quality. An image's copies are seen straight after it."""
+    monkeypatch.setattr(ridge, "_LARGEST_FACTORED", largest_factored)
+    power = 1.5
     bright, dark = (1 - severity for _, severity in badly_exposed(sheet_of(photo())))
-    lessons = {  # for each copy: the number of its image, the share of quality that it keeps, and its weight
-        1: [(9, bright, 0.3), (9, dark, 0.3)],
-        2: [(7, bright**4, 0.3), (8, bright**4, 0.3), (9, bright**4, 0.3), (9, dark, 0.3), (9, 1, 0.5)],
-    }
-    lessons[3] = lessons[2]
-    originals, shares, weights = map(np.array, zip(*lessons[version], strict=True))
+    # For each copy: the number of its image, the share of quality that it keeps, and its weight.
+    lessons = [(7, bright**4, 0.3), (8, bright**4, 0.3), (9, bright**4, 0.3), (9, dark, 0.3), (9, 1, 0.5)]
+    originals, shares, weights = map(np.array, zip(*lessons, strict=True))
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(10 + len(originals), 4 + FINDINGS)).astype(np.float32)
     quality = np.sort(rng.random(10))
     (tmp_path / "a.png").write_bytes(encoded(photo()))
     examples = [Example(str(n), tmp_path / "a.png", str(n), score) for n, score in enumerate(quality)]
     given_rows = iter(rows[np.argsort([*range(10), *originals], kind="stable")])
-    fitter = PhotoRidge(penalty=0.5, exposure_weight=0.3, version=version)
+    fitter = PhotoRidge(penalty=0.5, exposure_weight=0.3, least_spread=least_spread)
     fit = fitter.fit(stage_data(examples, 224, LabelScale(0, 1)), lambda _: finished(next(given_rows)[None]))
 
     losses = -np.log(scipy.special.expit(-rows[:, 4:10]))
@@ -275,8 +258,7 @@ def test_the_ridge_minimises_the_error_of_the_whole_score(version, power, tmp_pa
     targets = [*quality**power, *((quality[originals] * shares) ** power - quality[originals] ** power)]
     weighted = design.T * np.array([[*[1] * 10, *weights]])
     spreads = rows[:10, :4].std(axis=0)
-    if version == 3:
-        spreads = np.maximum(spreads, np.median(spreads))
+    spreads = np.maximum(spreads, least_spread * np.median(spreads))
     penalties = np.diag([*(0.5 * 4 * spreads**2), 0])
     layer = fit.params["dense_out"]
     solution = np.concatenate([layer["kernel"][:, 0], layer["bias"]])
@@ -286,3 +268,22 @@ def test_the_ridge_minimises_the_error_of_the_whole_score(version, power, tmp_pa
     slopes = weighted @ (design @ solution - targets) + penalties @ solution
     centre = np.average(rows[:10, :4], axis=0, weights=left[:10] ** 2)
     np.testing.assert_allclose(slopes[:4], centre * slopes[4], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_largest_fit_reaches_its_minimum():
+    """A Gram matrix of this size, which `photo` can reach, crashes OpenBLAS on two threads."""
+    rng, count, width = np.random.default_rng(0), 24_000, 23_040
+    seen, quality = rng.random((count, width), np.float32), rng.random(count)
+    seen -= 0.5
+    kernel, _ = ridge.solve([ridge.Rows(list(seen), quality - quality.mean(), 1)], np.ones(width), 0.3)
+    kernel = np.float32(kernel)
+    errors = np.float32(quality - quality.mean()) - seen @ kernel
+    np.testing.assert_allclose(errors @ seen / (0.3 * width), kernel, atol=1e-3 * kernel.std())
+
+
+def test_the_lowest_scores_stay_above_zero_and_in_order():
+    raw = np.linspace(-5, 1.5, 66, dtype=np.float32)
+    bent = AboveZero().score(raw[:, None])
+    assert (bent.min() > 0, np.diff(bent).min() > 0) == (True, True)
+    np.testing.assert_array_equal(bent[raw > 0.11], raw[raw > 0.11])

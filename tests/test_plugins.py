@@ -128,7 +128,7 @@ jiqa.register_scorer("brightness", lambda image: image.mean())
 """
 
 
-def test_a_model_says_what_to_import_and_a_variable_or_an_entry_point_does_that(ratings, tmp_path, monkeypatch, caplog):
+def test_a_model_says_what_to_import_and_a_variable_or_an_entry_point_does_that(ratings, tmp_path, monkeypatch):
     write_files(tmp_path, {"tiny_nets.py": PLUGIN})
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("JIQA_PLUGINS", "tiny_nets")
@@ -151,8 +151,8 @@ def test_a_model_says_what_to_import_and_a_variable_or_an_entry_point_does_that(
     write_files(tmp_path, {"edited.py": PLUGIN.replace("std", "var")})
     monkeypatch.setenv("JIQA_PLUGINS", str(tmp_path / "edited.py"))
     jiqa.registry.load_plugins()
-    jiqa.fit(brief_config(), ratings, tmp_path / "run", keys)
-    assert "The code of the network 'tiny' has changed" in caplog.text
+    with pytest.raises(jiqa.InputError, match="the code of the network 'tiny' has changed"):
+        jiqa.fit(brief_config(), ratings, tmp_path / "run", keys)
 
 
 def test_a_broken_plug_in_is_named(tmp_path, monkeypatch, jiqa_cli):

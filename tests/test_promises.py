@@ -1,35 +1,44 @@
 """Programs that were written against a release keep working, and what they stored still opens.
 
-Lines may be added to fixtures/interface.txt, and none changed. The fixtures of a format are never made again.
+A line leaves fixtures/interface.txt only with its upgrade step in the changelog. A fixture is never made again.
 """
 
 import argparse
+import csv
 import dataclasses
 import inspect
+import json
 import shutil
 from pathlib import Path
 
 import msgspec
 import numpy as np
 import pytest
+import safetensors.numpy
+from flax.traverse_util import flatten_dict
 
 import jiqa
+from jiqa import migrate
 from jiqa.cli import _COMMANDS
+from jiqa.data.databases import open_database
+from jiqa.data.images import load_image
 from jiqa.experiment.config import Settings
 from jiqa.experiment.config_files import load_config
 from jiqa.experiment.shipped import shipped_configs, shipped_presets
 from jiqa.experiment.workdir import default_workdir
+from jiqa.files import write_json
 from jiqa.fitting import FITTERS
 from jiqa.methods import METHODS
 from jiqa.methods.bspiqa import ScenePairs
 from jiqa.methods.diqam import PatchRegression
 from jiqa.methods.pqr import Probabilistic
 from jiqa.models.architecture import Architecture
-from jiqa.scoring.format_1 import as_format_2
+from jiqa.models.variables import variable_shapes
 from jiqa.scoring.readouts import READOUTS
+from jiqa.scoring.shipped import read_fault_finder
 from jiqa.training.repeat import Plans
 from jiqa.training.stage import Stage
-from tests.samples import photo
+from tests.samples import photo, write_files
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PACKAGES = (jiqa, jiqa.distortions, jiqa.losses, jiqa.metrics, jiqa.models, jiqa.parts)
@@ -83,6 +92,7 @@ def interface():
     for name, command in _COMMANDS.items():
         command.add_arguments(parser := argparse.ArgumentParser())
         yield from (f"jiqa {name} {(action.option_strings or [action.metavar])[-1]}" for action in parser._actions)
+    yield from (f"--config {name}" for name in ("default:", "default:clive", "fast:") if load_config(name, {}))
     yield from (f"--config {name}:{preset}" for name in shipped_configs() for preset in ["", *shipped_presets(name)])
     for prefix, record in {"config": Settings, "STAGE": Stage, **LEARNERS}.items():
         yield from config_keys(prefix, msgspec.inspect.type_info(record))
@@ -118,12 +128,129 @@ def test_a_run_of_format_1_resumes_to_its_model(ratings, tmp_path, monkeypatch, 
     assert jiqa.load(workdir)(photo()) == pytest.approx(jiqa.load(FIXTURES / "format-1/model")(photo()), abs=0.01)
 
 
-def test_a_released_command_finds_its_work_directory_wherever_its_work_is_done():
-    released = {"rankiqa": "b02f70", "rrlriqa:live": "36450e", "diqam:live": "43085e", "bspiqa:isiqa": "6d62e5"}
-    released |= {"pqr:clive": "b7af98", "default": "dc4eb2", "niqe": "ee4224", "brisque": "cb08e9"}
-    for config, digest in released.items():
-        for overrides in ({}, {"feed": "host", "parallel_repeats": "3"}):
-            assert default_workdir("run", load_config(config, overrides)).name == f"run-{digest}"
+def unpacked(recipe, folder):
+    """The model that dd270fe saved, byte for byte: reading it checks the hash. tests/fixtures/README.md says more."""
+    fixture = FIXTURES / "dd270fe/recipes" / recipe
+    architecture = msgspec.convert(json.loads((fixture / "model.json").read_text())["architecture"], Architecture)
+    network = architecture.build()
+    variables = jiqa.models.load_pretrained(network, variable_shapes(network, architecture.crop), architecture.weights)
+    if network.takes_sheets:
+        variables["params"]["faults"] = read_fault_finder()
+    tensors = flatten_dict(variables, sep="/")
+    fitted = safetensors.numpy.load_file(fixture / "fitted.safetensors")
+    precision = np.float16 if recipe == "photo_lite-v2" else np.float32  # it started from a model that was shipped so
+    backbone = {name: np.float32(np.asarray(tensors[name], precision, "C")) for name in tensors.keys() - fitted.keys()}
+    safetensors.numpy.save_file(backbone | fitted, folder / "model.safetensors")
+    shutil.copy(fixture / "model.json", folder)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("recipe", "scores"),
+    [
+        ("fast", [96.0625, 117.0124]),
+        ("default", [98.4434, 61.9801]),
+        ("photo_lite-v1", [96.8818, 208.1205]),
+        ("photo_lite-v2", [90.5674, 138.5505]),
+        ("photo-v1", [89.8951, 97.2811]),
+        ("photo_lite", [84.5147, 104.7289]),
+    ],
+)
+def test_a_model_from_a_recipe_of_dd270fe_gives_its_scores(recipe, scores, tmp_path):
+    scorer = jiqa.load(unpacked(recipe, tmp_path))
+    np.testing.assert_allclose(scorer([photo(), photo(300, 400, 1)]), scores, atol=0.01)
+
+
+def test_a_photo_model_without_tolerances_has_none():
+    fields = migrate.model_description({"readout": {"name": "less_faults", "costs": [2.0] * 6}}, version=2)
+    readout = msgspec.convert(fields["readout"], READOUTS["less_faults"])
+    assert readout.score(np.array([0.8, 0, *[-99] * 12])) == pytest.approx(0.8 * 0.5**2)
+
+
+@pytest.fixture
+def home(ratings, tmp_path, monkeypatch):
+    """The folder in which dd270fe was run."""
+    monkeypatch.chdir(shutil.copytree(ratings.parent, tmp_path / "home"))
+    return shutil.copytree(FIXTURES / "dd270fe/runs", Path("runs"))
+
+
+def figures(*runs):
+    rows = csv.DictReader(jiqa.table(runs, format="csv").splitlines())
+    return {row["model"]: [float(row["srocc"]), float(row["plcc"])] for row in rows}
+
+
+def test_the_runs_and_the_sweep_of_dd270fe_open_in_a_table(home):
+    found = figures(home / "fast", home / "pqr-10bc2e") | figures(home / "brisque-233fe6-sweep")
+    expected = {
+        "fast": [0.95238, 0.96080],
+        "pqr-10bc2e": [-0.26190, -0.05964],
+        "svr.method.epsilon=0.05": [1.0, 0.98071],
+        "svr.method.epsilon=0.2": [0.97619, 0.95631],
+    }
+    assert found == {name: pytest.approx(values, abs=1e-4) for name, values in expected.items()}
+    assert "| psnr |" in jiqa.table(home / "fast", "psnr")
+
+
+def test_a_run_that_predates_tests_json_opens_from_its_predictions(home):
+    (home / "fast/tests.json").unlink()
+    assert figures(home / "fast") == {"fast": pytest.approx([0.95238, 0.96080], abs=1e-4)}
+
+
+def test_the_same_commands_find_the_finished_run_and_sweep_of_dd270fe(home, jiqa_cli):
+    before = {file: file.read_bytes() for file in home.rglob("model.*")}
+    keys = "network.name=shallow network.weights=random network.crop=43 policy.crops=4 train.steps=6"
+    keys += " train.method.batch=8 train.method.map_crops=20"
+    for command, finished in (
+        (["pqr", *(f"--config.{key}" for key in keys.split())], 1),
+        (["brisque", "--sweep", "svr.method.epsilon=0.05,0.2"], 2),
+    ):
+        status, _, err = jiqa_cli("train", "--config", *command, "--config.data=ratings.csv")
+        assert (status, err.count("finished already")) == (0, finished), err
+    assert {file: file.read_bytes() for file in home.rglob("model.*")} == before
+
+
+def test_a_run_of_a_removed_recipe_is_not_trained_over(home, jiqa_cli):
+    status, _, err = jiqa_cli("train", "--config", "brisque", "--config.data=ratings.csv", "--workdir", home / "fast")
+    assert (status, "recipe was removed" in err, "still open" in err) == (2, True, True), err
+
+
+@pytest.mark.parametrize(
+    ("fixture", "config", "keys"),
+    [
+        ("dd270fe/recipes/photo_lite", "photo_lite", "split.most_train=2 split.test=0.1"),
+        (
+            "format-1/stopped",
+            "rankiqa",
+            " ".join(option.removeprefix("--config.") for option in FORMAT_1_RUN[3:]) + " finetune.log_every=1",
+        ),
+    ],
+)
+def test_a_run_is_found_by_its_config_whatever_its_hash(fixture, config, keys, tmp_path):
+    def found(**changes):
+        overrides = dict(key.split("=") for key in keys.split()) | {"data": "ratings.csv"} | changes
+        return default_workdir(config, load_config(config, overrides), tmp_path)
+
+    new = found()
+    write_files(tmp_path, {f"{config}-000000/config.json": "damaged"})
+    old = shutil.copytree(FIXTURES / fixture, tmp_path / f"{config}-abcdef")
+    assert found() == found(feed="host", parallel_repeats="3", about="Mine.") == old
+    assert len({new, old, found(seed="1"), found(data="other.csv")}) == 4
+
+
+def test_a_run_of_pqrs_alexnet_is_found_by_the_weights_that_its_name_stood_for(tmp_path):
+    config = load_config("pqr:clive_alexnet", {})
+    stored = config.recorded()
+    stored["network"]["weights"], stored["train"]["method"]["fit"] = "alexnet.safetensors", None
+    write_json(tmp_path / "pqr-abcdef/config.json", {"format_version": 1, "config": stored, "inputs": {}})
+    assert default_workdir("pqr", config, tmp_path).name == "pqr-abcdef"
+
+
+def test_a_database_that_the_first_release_prepared_opens(tfds_home):
+    shutil.copytree(FIXTURES / "format-1/tfds", tfds_home)
+    examples = open_database("csiq", "").examples
+    assert [(e.scene, e.distortion, e.score) for e in examples] == [("1600", "blur", n / 4) for n in (1, 2, 3)]
+    np.testing.assert_array_equal(load_image(examples[0].image), photo(2, 3))
+    np.testing.assert_array_equal(load_image(examples[0].reference), photo())
 
 
 PQR_FIT = {"span": {"worst": 0.2, "best": 0.8}, "anchors": [0.25, 0.75], "slopes": [0.1, 0.9], "intercept": 0.5}
@@ -136,12 +263,12 @@ PQR_FIT = {"span": {"worst": 0.2, "best": 0.8}, "anchors": [0.25, 0.75], "slopes
         (PatchRegression(weighted=False), 1, 1),
         (ScenePairs(), 1, 1),
         (ScenePairs(score_weight=0), 2 - 4, 1),
-        (Probabilistic(scalar=True, fit=PQR_FIT), 1, 1),
-        (Probabilistic(anchors=2, fit=PQR_FIT), (0.1 + 0.9 * np.e) / (1 + np.e) + 0.5, 1),
+        (Probabilistic(scalar=True), 1, 1),
+        (Probabilistic(anchors=2), (0.1 + 0.9 * np.e) / (1 + np.e) + 0.5, 1),
     ],
 )
 def test_each_method_of_format_1_becomes_its_network_and_readout(method, score, weight):
-    fields = as_format_2({"method": msgspec.to_builtins(method)})
+    fields = migrate.model_description({"method": msgspec.to_builtins(method) | {"fit": PQR_FIT}}, version=1)
     architecture = Architecture("diqam" if isinstance(method, PatchRegression) else "s_cnn", "random", 64)
     ours, theirs = architecture.build(**fields["options"]), method.network(architecture)
     assert ours == theirs.clone(output_std=ours.output_std)

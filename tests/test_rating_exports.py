@@ -150,7 +150,7 @@ def test_a_run_is_headed_by_what_is_really_run():
     def heading(spelling, overrides):
         return describe_run(load_config(spelling, overrides), spelling, overrides)
 
-    assert "demonstration" in heading("fast", {"seed": "3"})
-    assert heading("fast", {"data": "mine.csv"}) == "This is fast, changed by data=mine.csv."
+    assert "demonstration" in heading("photo", {"seed": "3"})
+    assert heading("photo", {"data": "mine.csv"}) == "This is photo, changed by data=mine.csv."
     assert "published recipe" in heading("diqam:clive", {"data": "clive:/data", "feed": "host"})
     assert heading("diqam:clive", {"budget": "0.0005"}) == "This is diqam:clive, changed by budget=0.0005."

@@ -1,7 +1,8 @@
-"""The shipped models, their networks, and their recipe on other ratings."""
+"""The shipped models and their names, and the networks whose features are made for a linear fit."""
 
-import csv
 import json
+import shutil
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -23,10 +24,12 @@ from jiqa.models import two_scale
 from jiqa.models.variables import starting_variables, variable_shapes
 from jiqa.models.weight_files import locate
 from jiqa.scoring import shipped
-from jiqa.scoring.catalogue import SHIPPED
-from tests.samples import encoded, photo
+from jiqa.scoring.catalogue import SHIPPED, shipped_name
+from jiqa.scoring.pending import in_order
+from jiqa.scoring.saved_model import read_model, save_model
+from tests.samples import encoded, photo, write_files
 
-BACKBONE = load_config("default", {}).settings.network.weights
+BACKBONE = load_config("photo", {}).settings.network.weights.split(" + ")[1]
 
 
 def features_in_pytorch(images):
@@ -61,13 +64,9 @@ def test_tiles_lie_in_the_middle_of_their_cells(height, width, tops, lefts):
 @pytest.mark.parametrize(
     ("options", "name", "scores"),
     [
-        ((), "default", [19.892, 85.561]),
-        (("--model", "fast"), "fast", [3.908, 58.547]),
-        (("--model", "photo-v1"), "photo-v1", [21.534, 91.918]),
-        (("--model", "photo-lite-v1"), "photo-lite-v1", [14.216, 69.916]),
-        (("--model", "photo-v2"), "photo-v2", [26.060, 89.279]),
-        (("--model", "photo-lite-v2"), "photo-lite-v2", [19.622, 74.882]),
+        ((), "photo-lite", [27.269, 94.232]),
         (("--model", "photo-lite-v3"), "photo-lite-v3", [27.269, 94.232]),
+        (("--model", "photo-v2"), "photo-v2", [26.060, 89.279]),
     ],
 )
 def test_the_scores_of_a_version_never_change(options, name, scores, tmp_path, jiqa_cli):
@@ -80,23 +79,57 @@ def test_the_scores_of_a_version_never_change(options, name, scores, tmp_path, j
     assert [row["score"] for row in rows] == pytest.approx(scores, abs=0.01)
 
 
+def test_the_package_holds_under_5_mb_of_weights():
+    files = [*Path(jiqa.__file__).parent.rglob("*.safetensors"), *shipped.FOLDER.rglob("*.json")]
+    assert 2e6 < sum(file.stat().st_size for file in files) < 5e6
+
+
+@pytest.mark.parametrize("name", ["default", "fast", "photo-lite"])
+def test_the_other_names_mean_photo_lite_as_models_and_as_configs(name):
+    assert shipped_name(name) == shipped_name(jiqa.load().name) == "photo-lite-v3"
+    assert load_config(name, {}) == load_config("photo_lite", {})
+    assert load_config(f"{name}:clive", {}) == load_config("photo_lite:clive", {})
+
+
+@pytest.mark.parametrize(
+    ("command", "step"),
+    [
+        *((f"score a.png --model {name}-v1", "Use photo-lite;") for name in ("default", "fast", "photo-lite")),
+        ("score a.png --model photo-lite-v2", "Use photo-lite;"),
+        ("export --model photo-v1 --out a.onnx", "Use photo;"),
+        *((f"train --config {name}:v1", "Use --config photo_lite:v3") for name in ("default", "fast", "photo_lite")),
+        ("train --config photo_lite:v2", "Use --config photo_lite:v3"),
+        ("train --config photo:v1", "Use --config photo:v2"),
+        ("train --config brisque --config.data=RATINGS --config.init=fast-v1", "Use photo-lite;"),
+    ],
+)
+def test_a_removed_name_gets_its_upgrade_step(command, step, ratings, tmp_path, monkeypatch, jiqa_cli):
+    monkeypatch.chdir(write_files(tmp_path, {"a.png": encoded(photo())}))
+    status, out, err = jiqa_cli(*command.replace("RATINGS", str(ratings)).split())
+    assert (status, out, "was removed" in err, step in err) == (2, "", True, True), err
+
+
+def test_a_directory_may_have_a_removed_name(model, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(model, tmp_path / "fast-v1").parent)
+    assert jiqa.load("fast-v1").smallest_side == 48
+
+
 @pytest.mark.parametrize("name", SHIPPED)
-def test_a_shipped_model_is_small(name):
-    """Together with the model that it builds on."""
-    limit = 6_000_000 if name.startswith("photo-lite") else 5_000_000
-    folders = [shipped.FOLDER / part for part in (name, SHIPPED[name].builds_on) if part]
-    assert 0 < sum(file.stat().st_size for folder in folders for file in folder.iterdir()) <= limit
+def test_the_recipes_start_from_the_fault_finder_that_the_models_have(name):
+    packed = read_model(shipped.FOLDER / name, complete=lambda model: model.variables)
+    jax.tree.map(np.testing.assert_array_equal, packed.variables["params"]["faults"], shipped.read_fault_finder())
 
 
-def test_fast_is_a_loss_with_a_finite_gradient_even_on_a_flat_image():
-    images = np.stack([photo(60, 60), np.full((60, 60, 3), 255, np.uint8)]) / np.float32(255)
-    scorer = jiqa.load("fast")
-    gradient = jax.jit(jax.grad(lambda images: scorer.loss(images).sum()))(images)
-    assert np.isfinite(gradient).all()
-    assert np.abs(gradient[0]).max() > 0
+def test_packing_gives_the_shipped_files_again(tmp_path, monkeypatch):
+    package = shipped.FOLDER
+    save_model(shipped.read_any("photo-lite"), tmp_path / "run")
+    monkeypatch.setattr(shipped, "FOLDER", tmp_path)
+    for name, file in {"photo-lite-v3": "/model.safetensors", shipped.FAULT_FINDER: ".safetensors"}.items():
+        shipped.pack(tmp_path / "run", name)
+        assert (tmp_path / (name + file)).read_bytes() == (package / (name + file)).read_bytes()
 
 
-def test_the_fast_network_reduces_by_area_and_takes_scipys_spectra():
+def test_the_two_scale_network_reduces_by_area_and_takes_scipys_spectra():
     image = photo(49, 70) / np.float32(255)
     by_area = image.repeat(3, axis=0).repeat(3, axis=1).reshape(21, 7, 30, 7, 3).mean(axis=(1, 3))
     np.testing.assert_allclose(two_scale._reduced(image[None])[0], by_area, atol=1e-6)
@@ -106,9 +139,9 @@ def test_the_fast_network_reduces_by_area_and_takes_scipys_spectra():
     np.testing.assert_allclose(two_scale._bands(image[None, ..., 0])[0, 1, 3], expected, atol=2e-3)
 
 
-def test_the_fast_network_takes_pytorchs_statistics_of_resnet_blocks():
+def test_the_two_scale_network_takes_pytorchs_statistics_of_resnet_blocks():
     network, images = jiqa.models.TwoScale(), photo(70, 84, 11)[None]
-    file = locate(load_config("fast", {}).settings.network.weights)
+    file = locate("timm/resnet18.a1_in1k")
     variables = jiqa.models.load_pretrained(network, starting_variables(network, 70, jax.random.key(0), {}, ()), file)
     _, kept = jax.jit(lambda variables: network.apply(variables, images, mutable="intermediates"))(variables)
 
@@ -129,32 +162,31 @@ def test_a_missing_or_changed_backbone_gets_a_message_and_no_other_model(tmp_pat
         raise ConnectionError
 
     monkeypatch.setattr("huggingface_hub.hf_hub_download", offline)
-    status, out, err = jiqa_cli("score", "photo.jpg")
-    assert (status, out, "hf download facebook/dinov2-small" in err) == (2, "", True)
-    assert ("--model fast" in err, jiqa.load("fast").smallest_side) == (True, 1)
+    status, out, err = jiqa_cli("score", "photo.jpg", "--model", "photo")
+    assert (status, out, "hf download google/siglip" in err) == (2, "", True)
+    assert ("--model photo-lite" in err, jiqa.load().smallest_side) == (True, 1)
     (tmp_path / "other").write_bytes(b"other weights")
     monkeypatch.setattr("huggingface_hub.hf_hub_download", lambda *_, **__: tmp_path / "other")
-    with pytest.raises(jiqa.InputError, match="not the file that default-v1 was made with"):
-        jiqa.load("default-v1")
+    with pytest.raises(jiqa.InputError, match="not the file that photo-v2 was made with"):
+        jiqa.load("photo-v2")
 
 
-def test_the_recipe_fits_other_ratings_and_keeps_its_features(ratings, tmp_path, monkeypatch, jiqa_cli):
+def test_features_are_kept_and_a_damaged_entry_is_made_again(model, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    keys = {"data": ratings, "network.name": "shallow", "network.weights": "random", "network.crop": 72}
-    command = ["train", "--config", "default", *(f"--config.{key}={value}" for key, value in keys.items())]
-    status, _, err = jiqa_cli(*command, "--workdir", tmp_path / "run")
-    assert status == 0, err
-    results = json.loads((tmp_path / "run/results.json").read_text())
-    assert (results["srocc"] > 0.5, results["stages"]["fit"]["pairs"]) == (True, 60)
-    scorer, rows = jiqa.load(tmp_path / "run"), list(csv.DictReader((tmp_path / "run/predictions.csv").open()))
-    scores = scorer([ratings.parent / row["image"] for row in rows])
-    np.testing.assert_allclose(scores, [float(row["prediction"]) for row in rows], atol=0.01)
-    assert jax.jit(scorer.loss)(photo(30, 150)) == pytest.approx(1 - scorer(photo(30, 150)) / 100, abs=0.005)
+    saved = read_model(model)
+    frozen = features.FrozenFeatures(saved.network(), saved.variables)
+    add, made = features.CropQueue.add, []
+    monkeypatch.setattr(features.CropQueue, "add", lambda *given: made.append(1) or add(*given))
 
-    entry, add, made = next(tmp_path.rglob("*.npz")), features.CropQueue.add, []
+    def outputs():
+        [(_, [values])] = in_order([(None, [frozen.outputs([photo(48, 48)])])])
+        return values
+
+    expected = jax.jit(saved.network().apply)(saved.variables, photo(48, 48)[None])
+    np.testing.assert_allclose([outputs(), outputs()], [expected] * 2, atol=1e-4)
+    assert made == [1]
+    entry = next(tmp_path.rglob("*.npz"))
     whole = entry.read_bytes()
     entry.write_bytes(whole[:300] + bytes([whole[300] ^ 1]) + whole[301:])
-    monkeypatch.setattr(features.CropQueue, "add", lambda *given: made.append(1) or add(*given))
-    assert jiqa_cli(*command, "--workdir", tmp_path / "again")[0] == 0
-    assert made == [1]
-    assert jiqa.load(tmp_path / "again")(photo()) == scorer(photo())
+    np.testing.assert_allclose(outputs(), expected, atol=1e-4)
+    assert made == [1, 1]

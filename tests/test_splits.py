@@ -32,6 +32,16 @@ def test_a_split_is_a_partition_by_scene_whatever_the_row_order(scenes, seed, te
     assert list(map(set, split_by_scene(shuffled, rule, seed))) == list(map(set, split))
 
 
+@given(st.lists(st.integers(0, 9), max_size=60), st.integers(1, 60), st.randoms())
+def test_most_images_takes_whole_scenes_but_one_and_leaves_the_test_alone(scenes, most, random):
+    data = dataset([*scenes, *range(5)])
+    whole, cut = (split_by_scene(data, SplitRule(most_images=limit), 0) for limit in (0, most))
+    assert (len(cut.train), cut.test) == (min(most, len(whole.train)), whole.test)
+    assert len({e.scene for e in cut.train} & {e.scene for e in set(whole.train) - set(cut.train)}) <= 1
+    shuffled = replace(data, examples=random.sample(data.examples, len(data.examples)))
+    assert set(split_by_scene(shuffled, SplitRule(most_images=most), 0).train) == set(cut.train) <= set(whole.train)
+
+
 def test_seeds_and_repeats_give_other_splits():
     tests = {tuple(split_by_scene(dataset(range(50)), SplitRule(), s, r).test) for s in range(3) for r in range(3)}
     assert len(tests) == 9

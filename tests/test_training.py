@@ -123,17 +123,19 @@ def test_another_run_in_the_same_directory_is_refused(workdir, command, ratings,
 
 
 def test_init_and_tests_on_other_data(workdir, ratings, tmp_path, jiqa_cli):
+    files = {f"{number}.png": encoded(photo(number=40 + number)) for number in range(6)}
+    table = "image,mos\n" + "".join(f"{name},{number}\n" for number, name in enumerate(files))
+    other = write_files(tmp_path / "other", files | {"other.csv": table}) / "other.csv"
     status, _, err = jiqa_cli(
         *(*BRIEF, "--workdir", tmp_path, f"--config.init={workdir}", f"--config.data={ratings}"),
         *("--config.stages=finetune", "--config.finetune.steps=1", "--config.finetune.reset="),
-        *("--config.finetune.optimizer.layer_rates.conv*=0", "--config.split.test=0", f"--config.test_on={ratings}"),
+        *("--config.finetune.optimizer.layer_rates.conv*=0", "--config.split.test=0", f"--config.test_on={other}"),
     )
     assert status == 0, err
     before, after = (jiqa.load(folder).model.variables["params"] for folder in (workdir, tmp_path))
     assert [name for name in after if (after[name]["kernel"] != before[name]["kernel"]).any()] == ["dense_out"]
     results = read(tmp_path / "results.json")
-    assert (results["n"], results["test_on"][str(ratings)]["n"]) == (0, 40)
-    assert "trained on 40 of these 40" in err
+    assert (results["n"], results["test_on"][str(other)]["n"]) == (0, 6)
 
 
 def test_a_loss_that_is_not_finite_stops_the_run(ratings, tmp_path, jiqa_cli):

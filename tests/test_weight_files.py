@@ -8,6 +8,7 @@ import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
+import filelock
 import jax
 import numpy as np
 import pytest
@@ -15,7 +16,8 @@ import torch
 
 from jiqa import InputError, models
 from jiqa.models import imagenet, pretrained
-from jiqa.models.weight_files import read_weights
+from jiqa.models.weight_files import locate, read_weights
+from tests.samples import write_files
 
 
 def state():
@@ -87,14 +89,14 @@ def site(tmp_path, monkeypatch):
         server.shutdown()
 
 
-def test_the_backbone_is_downloaded_once_into_pytorchs_cache(site, tmp_path, monkeypatch):
+def test_the_backbone_is_downloaded_once_into_pytorchs_cache(site, tmp_path):
+    write_files(tmp_path, {f"torch/hub/checkpoints/{site.name}.partial": "what a killed download left"})
     first = models.LPIPS().pretrained()
     site.unlink()
     jax.tree.map(np.testing.assert_array_equal, models.LPIPS().pretrained(), first)
     assert first["params"]["conv5"]["bias"].tolist() == [3] * 256
     [cached] = (tmp_path / "torch/hub/checkpoints").iterdir()
-    monkeypatch.chdir(tmp_path)
-    assert pretrained._checkpoint("alexnet.safetensors") == cached  # as PQR's presets name it
+    assert pretrained._checkpoint("torchvision:alexnet") == cached  # as PQR's presets name it
 
     cached.write_bytes(b"other")
     with pytest.raises(InputError, match=r"its SHA-256 differs\. Delete it"):
@@ -121,3 +123,13 @@ def test_vgg_comes_from_the_hub_first(tmp_path, monkeypatch):
     monkeypatch.setattr("huggingface_hub.hf_hub_download", lambda *name, revision: asked.append(name) or "file")
     assert str(imagenet.torchvision_weights("vgg16")) == "file"
     assert asked == [("timm/vgg16.tv_in1k", "model.safetensors")]
+
+
+def test_the_hubs_killed_downloads_are_deleted_and_one_under_way_is_not(tmp_path, monkeypatch):
+    drafts = ("dead.0123abcd.incomplete", "live.0123abcd.incomplete", "resumable.incomplete", "whole")
+    blobs = write_files(tmp_path / "models--a--b/blobs", dict.fromkeys(drafts, "part"))
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", lambda *_, revision: "a/file")
+    with filelock.FileLock(tmp_path / ".locks/models--a--b/live.lock"):
+        locate("a/b@main")
+    assert sorted(file.name for file in blobs.iterdir()) == list(drafts[1:])

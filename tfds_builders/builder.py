@@ -7,6 +7,7 @@ import json
 import logging
 import math
 import os
+import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +18,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import tensorflow_datasets as tfds
+from filelock import FileLock
 from PIL import Image
 
 from tfds_builders.archives import DatabaseError, Member, is_archive, members
@@ -135,7 +137,7 @@ class IqaBuilder(tfds.core.dataset_builder.ShardBasedBuilder, skip_registration=
         if not self.urls():
             raise DatabaseError(f"{self.name} has to be fetched by hand. {self.MANUAL_DOWNLOAD_INSTRUCTIONS}")
         try:
-            downloads = dl_manager.download(dict(self.urls()))
+            downloads = _download(dl_manager, self.name, self.urls())
         except Exception as error:  # TFDS passes on its HTTP library's errors
             raise DatabaseError(
                 f"Could not download {self.name} ({error}). {self.MANUAL_DOWNLOAD_INSTRUCTIONS}"
@@ -205,6 +207,15 @@ class IqaBuilder(tfds.core.dataset_builder.ShardBasedBuilder, skip_registration=
             images = pool.map(_stored_form, (file for _, file in shard))
             for key, ((entry, _), image) in enumerate(zip(shard, images, strict=True)):
                 yield key, {**entry._asdict(), "image": image, "higher_is_better": higher_is_better}
+
+
+def _download(dl_manager: Any, database: str, urls: Mapping[str, str]) -> Mapping[str, Any]:
+    """TFDS starts each download in a new folder, and leaves that behind if it is killed. Those are deleted first."""
+    folder = Path(dl_manager.download_dir, database)
+    with FileLock(folder.with_name(f"{database}.lock")):
+        for abandoned in folder.glob("*.tmp.*"):
+            shutil.rmtree(abandoned, ignore_errors=True)
+        return dict(dl_manager.download(dict(urls)))
 
 
 def _stored_form(file: Member) -> bytes:

@@ -86,7 +86,7 @@ def _devices_and_checks() -> dict[str, Any]:
     training = jnp.dtype(compute_dtype("auto"))
     checks = [
         _outcome("training step", training.name, lambda: self_check.check_tiny_step(training)),
-        _outcome("score", "float32", self_check.check_fast),
+        _outcome("score", "float32", self_check.check_score),
     ]
     return {"devices": devices, "precision": {"training": training.name, "scoring": "float32"}, "checks": checks}
 

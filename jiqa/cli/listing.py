@@ -15,9 +15,10 @@ def run(options: argparse.Namespace) -> int:
     from jiqa.scoring.catalogue import ALIASES, METRICS, PERCEPTUAL, SHIPPED, describe_scale
 
     print("Scorers, for --model")
-    aliases = {name: alias for alias, name in ALIASES.items()}
     for name, model in SHIPPED.items():
-        print(f"  {aliases.get(name, ''):12}{describe_scale((0, 100), True):42}{name}: {model.about}")
+        first, *others = (alias for alias, meant in ALIASES.items() if meant == name)
+        also = f"; also named {' and '.join(others)}" if others else ""
+        print(f"  {first:12}{describe_scale((0, 100), True):42}{name}: {model.about}{also}")
     for name, entry in (METRICS | PERCEPTUAL).items():
         scale = describe_scale(entry.score_range, entry.higher_is_better)
         print(f"  {name:12}{scale:29}{'needs --ref' * entry.needs_reference:13}{entry.about}")

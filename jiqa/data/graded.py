@@ -44,10 +44,8 @@ def require_free(out: Path, folders: Sequence[Path], distortions: Sequence[Disto
     outputs.require_free(out / TABLE, outputs.GRADED_TABLE, "--out")
     names = [_REFERENCE, _SHEET, *(_file_name(*case) for case in _cases(distortions))]
     for folder in folders:
-        is_of_the_first_release = (folder / _REFERENCE).is_file() and (folder / _SHEET).is_file()  # which left no mark
-        if not is_of_the_first_release or outputs.is_free(folder / _SHEET, outputs.GRADED_IMAGE):
-            for name in names:
-                outputs.require_free(folder / name, outputs.GRADED_IMAGE, "--out")
+        for name in names:
+            outputs.require_free(folder / name, outputs.GRADED_IMAGE, "--out")
 
 
 def _cases(distortions: Sequence[Distortion]) -> list[tuple[Distortion, int]]:

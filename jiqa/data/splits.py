@@ -18,6 +18,7 @@ class SplitRule(Record, frozen=True):
     official: bool = True  # follow the data's own split, where it has one
     leave_out: tuple[str, ...] = ()  # scenes that no part gets
     most_train: Natural = 0  # scenes; 0 is no limit
+    most_images: Natural = 0  # to train on, however many each scene has; 0 is no limit
 
 
 class Split(NamedTuple):
@@ -35,7 +36,17 @@ def split_by_scene(dataset: Dataset, rule: SplitRule, seed: int, repeat: int = 0
     if rule.most_train:
         training = _shuffled({scene for scene, part in parts.items() if part == "train"}, f"{seed} {repeat}")
         parts |= dict.fromkeys(training[rule.most_train :], "unused")
-    return Split(*([example for example in examples if parts[example.scene] == part] for part in Split._fields))
+    split = Split(*([example for example in examples if parts[example.scene] == part] for part in Split._fields))
+    if 0 < rule.most_images < len(split.train):
+        return split._replace(train=_first_images(split.train, rule.most_images, f"{seed} {repeat}"))
+    return split
+
+
+def _first_images(examples: Sequence[Example], count: int, salt: str) -> list[Example]:
+    """Whole scenes in a shuffled order, and part of one more. The images keep their order."""
+    places = {scene: place for place, scene in enumerate(_shuffled({example.scene for example in examples}, salt))}
+    rows = sorted(range(len(examples)), key=lambda row: (places[examples[row].scene], examples[row].name))
+    return [examples[row] for row in sorted(rows[:count])]
 
 
 def _drawn_parts(name: str, scenes: set[str], rule: SplitRule, salt: str) -> dict[str, str]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import msgspec
+from flax.traverse_util import flatten_dict
 
 from jiqa.data.policy import CropPolicy
 from jiqa.data.splits import SplitRule
@@ -23,11 +24,6 @@ from jiqa.training.stage import Stage
 
 AnyStage: TypeAlias = Stage[Method] | FitStage[Fitter]
 _PLACEMENT_KEYS = {"feed", "parallel_repeats"}
-# Keys that came after the first release, with their defaults. Unless they are set, they must not rename older runs.
-_LATER_KEYS = {
-    **{"rater_columns": "", "image_pattern": "", "skip_missing": False},
-    **{"report_on": "test", "track_test": "never", "divide_by": "images"},
-}
 
 
 class Settings(Record, frozen=True):
@@ -66,18 +62,15 @@ class Config(NamedTuple):
             msgspec.json.decode(msgspec.json.encode({**msgspec.structs.asdict(self.settings), **self.sections}))
         )
 
+    def recorded(self) -> dict[str, Any]:
+        """What a work directory keeps: all but the keys that say where the work is done."""
+        return {key: value for key, value in self.as_plain_values().items() if key not in _PLACEMENT_KEYS}
+
     def identity(self) -> dict[str, Any]:
-        """What names a run: all but the keys that say where its work is done."""
-        values = {key: value for key, value in self.as_plain_values().items() if key not in _PLACEMENT_KEYS}
-        return _without_later_defaults(values)
-
-
-def _without_later_defaults(values: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: _without_later_defaults(value) if isinstance(value, dict) else value
-        for key, value in values.items()
-        if (key, value) not in _LATER_KEYS.items()
-    }
+        """What tells one run from another, by dotted key. Its description and the stages that do not run do not."""
+        without_effect = {"about", *(self.sections.keys() - set(self.settings.stages))}
+        values = {key: value for key, value in self.recorded().items() if key not in without_effect}
+        return dict(flatten_dict(values, sep="."))
 
 
 def learner_named(name: Any, key: str) -> type[Learner]:

@@ -15,6 +15,13 @@ from jiqa.experiment.config import Config, learner_named, parse_config
 from jiqa.experiment.shipped import shipped_configs
 from jiqa.training.stage import INTERVALS
 
+_ALIASES = dict.fromkeys(("default", "fast", "photo-lite"), "photo_lite")
+_REMOVED = {
+    ("photo", "v1"): "photo:v2",
+    ("photo_lite", "v1"): "photo_lite:v3, or photo_lite:faults to train a fault finder",
+    ("photo_lite", "v2"): "photo_lite:v3",
+}
+
 
 def find_config(spelling: str) -> tuple[Path, str]:
     """The file and the preset in `FILE.py[:PRESET]` or `NAME[:PRESET]`."""
@@ -22,8 +29,12 @@ def find_config(spelling: str) -> tuple[Path, str]:
     if not colon or spelling.endswith(".py"):
         name, preset = spelling, ""
     shipped, path = shipped_configs(), Path(name).expanduser()
-    if name in shipped:
-        return shipped[name], preset
+    if successor := _REMOVED.get((_ALIASES.get(name, name), preset)):
+        raise InputError(
+            f"The recipe {spelling} was removed. Use --config {successor}. Models trained with it still load."
+        )
+    if name in shipped or name in _ALIASES:
+        return shipped[_ALIASES.get(name, name)], preset
     if not path.is_file():
         raise InputError(
             f"{name}: no such config file. Check the path, or name a shipped config. {choices(path.stem, shipped)}"
@@ -61,22 +72,18 @@ def flat_overrides(overrides: Mapping[str, Any]) -> dict[str, Any]:
     return {".".join(map(str, path)): value for path, value in flatten_dict(_plain(overrides)).items()}
 
 
-def _plain_config(config: Any, copies: dict[int, Any] | None = None) -> dict[str, Any]:
-    if not isinstance(values := _plain(config, copies), dict):
+def _plain_config(config: Any) -> dict[str, Any]:
+    if not isinstance(values := _plain(config), dict):
         raise InputError(f"A config is a name, a file, a dict or a ConfigDict; got {type(config).__name__}.")
     return values
 
 
-def _plain(value: Any, copies: dict[int, Any] | None = None) -> Any:
-    """A copy, with paths as text and NumPy's values as Python's.
-
-    With `copies`, a section that stands in two places stays one. Released runs are named by such overrides.
-    """
+def _plain(value: Any) -> Any:
+    """A copy, with paths as text and NumPy's values as Python's. A section that stands in two places becomes two."""
     if hasattr(value, "to_dict"):
         value = value.to_dict()
     if isinstance(value, Mapping):
-        section = {key: _plain(each, copies) for key, each in value.items()}
-        return section if copies is None else copies.setdefault(id(value), (value, section))[1]
+        return {key: _plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(each) for each in value]
     if isinstance(value, os.PathLike):
@@ -96,7 +103,7 @@ def describe_run(config: Config, source: Any, overrides: Mapping[str, Any]) -> s
     """The config's `about` where that still holds, and else what was changed. The rest is what it came from."""
     if not overrides or "about" in overrides:
         return config.settings.about
-    before, after = (flatten_dict(each.identity(), sep=".") for each in (load_config(source, {}), config))
+    before, after = (flatten_dict(each.recorded(), sep=".") for each in (load_config(source, {}), config))
     changes = [
         f"{key}={overrides.get(key, value)}"
         for key, value in after.items()
@@ -125,7 +132,7 @@ def _run(path: Path, preset: str) -> dict[str, Any]:
         if "get_config" not in module:
             raise InputError(f"{path} defines no get_config(preset). See configs/rankiqa.py for an example.")
         config = module["get_config"](preset) if preset else module["get_config"]()
-        return _plain_config(config, copies={})
+        return _plain_config(config)
     except InputError:
         raise
     except Exception as error:  # the user's own code

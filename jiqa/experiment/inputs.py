@@ -18,6 +18,7 @@ from jiqa.errors import InputError
 from jiqa.experiment.config import AnyStage, Settings
 from jiqa.experiment.earlier_readings import earlier_readings
 from jiqa.experiment.outcomes import HELD_OUT
+from jiqa.fitting.fitter import FitStage
 from jiqa.training.stage import Stage
 
 log = logging.getLogger(__name__)
@@ -102,6 +103,7 @@ def read_inputs(
             spelling = stage.data if isinstance(stage, Stage) and stage.data else settings.sources
             unscored = key == "sources" or stage.method.learns_from == "sources"
             datasets[key] = open_sources(spelling) if unscored else open_scored(spelling, TableOptions())
+    _check_fitters(datasets, stages, settings)
 
     *_, last_stage = stages.values()
     crop = settings.network.crop
@@ -124,6 +126,21 @@ def read_inputs(
     return inputs
 
 
+def _check_fitters(datasets: Mapping[str, Dataset], stages: Mapping[str, AnyStage], settings: Settings) -> None:
+    """A fit holds all its rows in memory. Too many are refused at once, and not after every image has been decoded."""
+    for name, stage in stages.items():
+        if isinstance(stage, FitStage):
+            key = data_key(name, stage, settings)
+            rule = settings.split if key == "data" else _rule_for_sources(settings)
+            stage.method.check(
+                replace(datasets[key], examples=split_by_scene(datasets[key], rule, settings.seed).train)
+            )
+
+
+def _rule_for_sources(settings: Settings) -> SplitRule:
+    return SplitRule(test=0, validation=settings.held_out_sources, official=False, most_train=settings.most_sources)
+
+
 def with_splits(inputs: Inputs, settings: Settings) -> Inputs:
     count = settings.repeats if settings.data else 1
     return replace(inputs, repeats=[_splits(inputs, settings, number) for number in range(count)])
@@ -140,7 +157,7 @@ def _splits(inputs: Inputs, settings: Settings, repeat: int) -> dict[str, Split]
         splits["data"] = split_by_scene(data, settings.split, settings.seed, repeat)
         unseen += [*splits["data"].validation, *splits["data"].test]
     unseen_hashes = inputs.hashes_of(unseen)
-    rule = SplitRule(test=0, validation=settings.held_out_sources, official=False, most_train=settings.most_sources)
+    rule = _rule_for_sources(settings)
     for key, dataset in inputs.datasets.items():
         if key == "data":
             continue
@@ -162,7 +179,7 @@ def _check_stage(name: str, stage: AnyStage, inputs: Inputs, settings: Settings)
     if dataset.is_pairs and not method.takes_pairs:
         raise InputError(
             f"{dataset.name} is a table of pairs, and stage '{name}' needs a rating for each image. Pairs can train "
-            "--config rankiqa, rankiqa:cpu, photo, photo_lite, fast or default."
+            "--config rankiqa, rankiqa:cpu, photo or photo_lite."
         )
     if isinstance(stage, Stage) and stage.track_test != "never" and not inputs.test_sets(0, settings.report_on):
         raise InputError(f"config.{name}.track_test: this run has no test images. Add config.data or config.test_on.")

@@ -1,8 +1,6 @@
 """A run's tests over all its splits, stored so that they can be compared where its images are not."""
 
-import csv
 import json
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,10 +8,10 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
+from jiqa import migrate
 from jiqa.data.dataset import Example
 from jiqa.data.naming import short_name
 from jiqa.errors import InputError
-from jiqa.evaluation.agreement import spearman
 from jiqa.evaluation.pooling import Pooling
 from jiqa.evaluation.scored import Scored
 from jiqa.files import write_whole
@@ -76,10 +74,8 @@ def read_outcome(workdir: Path) -> Outcome:
         cause = "is not a work directory of `jiqa train`" if workdir.exists() else "does not exist"
         raise InputError(f"{workdir} {cause}. Name a run or a sweep; a metric goes after --model.")
     try:
-        config = json.loads((workdir / "config.json").read_bytes())["config"]
-        if not (workdir / FILE).exists():
-            return Outcome(_from_predictions(workdir, config), config)
-        stored = json.loads((workdir / FILE).read_bytes())
+        config = migrate.run_record(json.loads((workdir / "config.json").read_bytes()))["config"]
+        stored = migrate.run_tests(workdir, config)
         if (version := stored["format_version"]) <= _VERSION:
             return Outcome({name: _restored(**test) for name, test in stored["tests"].items()}, config)
     except (ValueError, LookupError, TypeError, FileNotFoundError) as error:
@@ -102,21 +98,3 @@ def _restored(
         return Scored([examples[row] for row in images], np.array(predictions, float), same_direction, units, subsets)
 
     return Test(data, higher_is_better, [scored(**repeat) for repeat in repeats])
-
-
-def _from_predictions(workdir: Path, config: dict[str, Any]) -> dict[str, Test]:
-    """The first release kept only the held-out predictions, and their direction shows in the sign of their SROCC."""
-    repeats = defaultdict(list)
-    with (workdir / "predictions.csv").open(encoding="utf-8", newline="") as file:
-        for row in csv.DictReader(file):
-            example = Example(row["image"], Path(row["image"]), row["scene"], float(row["label"]))
-            repeats[row["repeat"]].append((example, float(row["prediction"])))
-    if not repeats:
-        return {}
-    parts = [Scored([e for e, _ in rows], np.array([value for _, value in rows]), True) for rows in repeats.values()]
-    reported = [figures["srocc"] or 0 for figures in json.loads((workdir / "results.json").read_bytes())["repeats"]]
-    signs = [srocc * spearman(part.predictions, part.labels) for srocc, part in zip(reported, parts, strict=True)]
-    same_direction = bool(np.nansum(signs) >= 0)
-    rises_with_quality = config["network"]["name"] != "niqe"
-    parts = [Scored(part.examples, part.predictions, same_direction) for part in parts]
-    return {HELD_OUT: Test(config["data"], same_direction == rises_with_quality, parts)}

@@ -80,9 +80,9 @@ def check_step(step: Step, objective: Objective, variables: Variables, batch: Ba
     }
 
 
-def check_fast() -> Agreement:
-    """The score that `jiqa score --model fast` gives."""
-    scorer = load("fast")
+def check_score() -> Agreement:
+    """The score that `jiqa score` gives."""
+    scorer = load()
     image = sample_image(224, seed=0)
     score = scorer(image)
     with _plainly_on_cpu():

@@ -1,22 +1,32 @@
 """The weights that an experiment starts from: random, pretrained, or a saved model's."""
 
+import hashlib
 import logging
+from collections.abc import Mapping
 from fnmatch import fnmatchcase
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from msgspec.structs import replace
 
 from jiqa.data.dataset import TrainingData
-from jiqa.errors import InputError
+from jiqa.errors import InputError, listing
 from jiqa.experiment.config import AnyStage, Settings
+from jiqa.experiment.inputs import Inputs
+from jiqa.experiment.outcomes import HELD_OUT
 from jiqa.fitting.photo import PhotoRidge
 from jiqa.models.architecture import NETWORKS, RANDOM_WEIGHTS, Architecture
+from jiqa.models.network import Network
+from jiqa.models.own import OwnNetwork
 from jiqa.models.photo import FINDER
 from jiqa.models.pretrained import load_pretrained
 from jiqa.models.rescaling import with_rescaled_kernels
 from jiqa.models.variables import Variables, unfilled_layers, variable_shapes
+from jiqa.models.weight_files import locate
 from jiqa.parts.method import Method
-from jiqa.scoring.shipped import read_any
+from jiqa.scoring.saved_model import training_data_of
+from jiqa.scoring.shipped import read_any, read_fault_finder
 from jiqa.training.stage import Stage
 
 log = logging.getLogger(__name__)
@@ -26,6 +36,7 @@ class Start(NamedTuple):
     architecture: Architecture
     variables: Variables  # what it lacks starts at random
     seen: TrainingData = TrainingData()
+    digests: Mapping[str, str] = {}  # by config key, so that a resumed run can tell if the weights were replaced
 
 
 def check_networks(settings: Settings, stages: dict[str, AnyStage]) -> None:
@@ -43,38 +54,74 @@ def check_networks(settings: Settings, stages: dict[str, AnyStage]) -> None:
 
 def read_start(settings: Settings, stages: dict[str, AnyStage]) -> Start:
     """A photo network takes the shipped fault finder, unless it starts from a model or its first stage trains one."""
-    start = _configured_start(settings, stages)
-    if settings.init or not isinstance(next(iter(stages.values())).method, PhotoRidge):
-        return start
-    params = start.variables.get("params", {}) | {FINDER: read_any("photo-lite-v1").variables["params"][FINDER]}
-    return start._replace(variables=start.variables | {"params": params})
-
-
-def _configured_start(settings: Settings, stages: dict[str, AnyStage]) -> Start:
+    method = next(iter(stages.values())).method
     architecture = settings.network
-    network = next(iter(stages.values())).method.network(architecture)
+    network = method.network(architecture)
     if settings.init:
-        model = read_any(settings.init)
-        theirs = model.architecture
-        unfilled = unfilled_layers(model.variables, network, architecture.crop)
-        if theirs.name != architecture.name or (theirs.crop != architecture.crop and not network.takes_any_size):
-            raise InputError(
-                f"config.init: {settings.init} is {theirs.name} on crops of {theirs.crop}, which does not fit this "
-                f"config. Add --config.network.name={theirs.name} --config.network.crop={theirs.crop}."
-            )
-        if unfilled:
-            log.warning(
-                "%s has no weights that fit %s, which start afresh.", settings.init, ", ".join(sorted(unfilled))
-            )
-        architecture = replace(architecture, weights=theirs.weights, preprocessing=theirs.preprocessing)
-        return Start(architecture, model.variables, model.training_data)
-    if architecture.weights == RANDOM_WEIGHTS:
-        return Start(architecture, {})
+        return _start_from_model(settings.init, architecture, network)
     if not architecture.weights:
         raise InputError(f"config.network.weights is empty. Give a hub name, a file, or '{RANDOM_WEIGHTS}'.")
-    shapes = variable_shapes(network, architecture.crop)
-    variables = load_pretrained(network, shapes, architecture.weights)
-    return Start(architecture, with_rescaled_kernels(variables) if architecture.rescale else variables)
+    variables: Variables = {}
+    seen = TrainingData()
+    if architecture.weights != RANDOM_WEIGHTS:
+        variables = load_pretrained(network, variable_shapes(network, architecture.crop), architecture.weights)
+        if isinstance(network, OwnNetwork):  # which takes weights in the layout of a saved model, and so may get one's
+            seen = training_data_of(locate(architecture.weights))
+    if isinstance(method, PhotoRidge):
+        variables["params"] = variables.get("params", {}) | {FINDER: read_fault_finder()}
+    digests = {"network.weights": _digest(variables)}  # before any arithmetic, whose rounding depends on the device
+    if architecture.rescale and architecture.weights != RANDOM_WEIGHTS:
+        variables = with_rescaled_kernels(variables)
+    return Start(architecture, variables, seen, digests)
+
+
+def require_unseen(start: Start, inputs: Inputs, settings: Settings) -> None:
+    """Refuse a starting model that was trained on what any repeat reports on: those images, or their scenes."""
+    known = set(start.seen.image_hashes)
+    if not (known or start.seen.databases):
+        return
+    key, name = ("init", settings.init) if settings.init else ("network.weights", settings.network.weights)
+    problems = []
+    for number in range(len(inputs.repeats)):
+        for test, dataset in inputs.test_sets(number, settings.report_on).items():
+            if number and test != HELD_OUT:
+                continue  # the same in every repeat
+            if not known and dataset.database in start.seen.databases:  # an imported model
+                problems.append(f"{dataset.name}: it does not record which of these images it has seen")
+            scenes = {example.scene for example in dataset.examples if inputs.hashes_of([example]) & known}
+            if count := sum(example.scene in scenes for example in dataset.examples):
+                which = f" of repeat {number}" if test == HELD_OUT and len(inputs.repeats) > 1 else ""
+                part = settings.report_on if test == HELD_OUT else "test"
+                problems.append(f"{dataset.name}: {count} of the {len(dataset.examples)} {part} images{which}")
+    if problems:
+        raise InputError(
+            f"config.{key}: {name} was trained on images that this run tests on, or on their scenes, which would "
+            "flatter it. Keep to the seed and the split that it was trained with, in one repeat; or test on other "
+            "data, with --config.split.test=0 and --config.test_on." + listing(list(dict.fromkeys(problems)))
+        )
+
+
+def _start_from_model(name: str, architecture: Architecture, network: Network) -> Start:
+    model = read_any(name)
+    theirs = model.architecture
+    if theirs.name != architecture.name or (theirs.crop != architecture.crop and not network.takes_any_size):
+        raise InputError(
+            f"config.init: {name} is {theirs.name} on crops of {theirs.crop}, which does not fit this "
+            f"config. Add --config.network.name={theirs.name} --config.network.crop={theirs.crop}."
+        )
+    if unfilled := unfilled_layers(model.variables, network, architecture.crop):
+        log.warning("%s has no weights that fit %s, which start afresh.", name, ", ".join(sorted(unfilled)))
+    architecture = replace(architecture, weights=theirs.weights, preprocessing=theirs.preprocessing)
+    normalisation = np.array([theirs.preprocessing.mean, theirs.preprocessing.std])
+    digests = {"init": _digest([model.variables, normalisation])}
+    return Start(architecture, model.variables, model.training_data, digests)
+
+
+def _digest(tree: Any) -> str:
+    """Of the values alone, so that the format of their file and the names of the layers may change."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if not isinstance(leaf, jax.ShapeDtypeStruct))
+    digests = sorted(hashlib.sha256(np.ascontiguousarray(array).tobytes()).digest() for array in arrays)
+    return hashlib.sha256(b"".join(digests)).hexdigest()
 
 
 def _check_network(name: str, stage: Stage[Method], architecture: Architecture) -> None:

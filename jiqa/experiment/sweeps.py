@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from jiqa.errors import InputError
+from jiqa.experiment.config_files import config_name, load_config
 from jiqa.experiment.job import Job, plan_job
-from jiqa.experiment.workdir import SHARED_STAGES
+from jiqa.experiment.workdir import SHARED_STAGES, default_sweep_workdir
 from jiqa.files import folder_name, lock_in, write_json
 
 _RECORD = "sweep.json"
@@ -41,15 +42,17 @@ class Sweep:
     ) -> None:
         for key in axes.keys() & overrides.keys():
             raise InputError(f"config.{key} is both set and swept. Leave one out.")
-        # Its name leaves out the values, so that more can be added to a finished sweep.
-        base = plan_job(source, overrides, None).workdir
-        self.workdir = workdir or base.with_name(f"{base.name}-sweep")
-        self.jobs: dict[str, Job] = {}
+        jobs = {}
         for values in itertools.product(*axes.values()):
             point = dict(zip(axes, values, strict=True))
             name = " ".join(f"{key}={value}" for key, value in point.items())
-            job = plan_job(source, {**overrides, **point}, self.workdir / folder_name(name))
-            self.jobs[name] = replace(job, shared=self.workdir / SHARED_STAGES)
+            jobs[name] = plan_job(source, {**overrides, **point}, Path(folder_name(name)))
+        configs = {job.workdir.name: job.config for job in jobs.values()}
+        self.workdir = workdir or default_sweep_workdir(config_name(source), load_config(source, overrides), configs)
+        self.jobs: dict[str, Job] = {
+            name: replace(job, workdir=self.workdir / job.workdir, shared=self.workdir / SHARED_STAGES)
+            for name, job in jobs.items()
+        }
 
     def record(self) -> None:
         """Add these runs to any that the directory has."""

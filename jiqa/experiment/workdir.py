@@ -1,10 +1,11 @@
-"""A work directory belongs to one config, one set of data, and one command at a time for each repeat."""
+"""A work directory belongs to one config, with its data and starting weights, and each repeat to one command."""
 
+import glob
 import hashlib
 import json
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import filelock
 from flax.traverse_util import flatten_dict
 
-from jiqa import outputs
+from jiqa import migrate, outputs
 from jiqa.data.splits import Split
 from jiqa.errors import InputError, listing
 from jiqa.experiment.config import Config, parse_config
@@ -28,6 +29,7 @@ _SECONDS_FOR_OTHER_JOBS = 60  # each holds the whole directory for a moment as i
 # A run may resume with these changed: they alter no weight, or the data's content is compared instead.
 _PLACES = {"data", "sources"}
 _RECORD = "config.json"
+_RUNS = Path("runs")
 _WRITTEN = (
     *("model", "checkpoints", "repeats", "tensorboard", "results.json", "predictions.csv", "report.html"),
     *("metrics.jsonl", "splits.json", "tests.json", "test_on.csv"),
@@ -39,13 +41,38 @@ _KINDS = {
     "tests.json": outputs.TESTS,
     "test_on.csv": outputs.PREDICTIONS,
 }
-_FREE_KEYS = {*_PLACES, "about", *INTERVALS}
+_FREE_KEYS = {*_PLACES, *INTERVALS}
 
 
-def default_workdir(name: str, config: Config) -> Path:
+def default_workdir(name: str, config: Config, parent: Path = _RUNS) -> Path:
     """The same command gets the same folder, and so resumes; any other gets its own."""
-    digest = hashlib.sha256(json.dumps(config.identity(), sort_keys=True).encode()).hexdigest()
-    return Path("runs") / f"{name}-{digest[:6]}"
+    return _found_or_new(parent, f"{name}-{{}}", config, {"": config})
+
+
+def default_sweep_workdir(name: str, unswept: Config, runs: Mapping[str, Config]) -> Path:
+    """`runs` are by their folders. Its name leaves out their values, so that more can be added to a finished sweep."""
+    return _found_or_new(_RUNS, f"{name}-{{}}-sweep", unswept, runs)
+
+
+def _found_or_new(parent: Path, form: str, config: Config, runs: Mapping[str, Config]) -> Path:
+    """The folder that holds one of these runs, whatever hash it was named by; or else a new one, named for `config`.
+
+    The hash only makes a name. It changes whenever jiqa gains a key, so a run is known by the config that it stored.
+    """
+    before, _, after = form.rpartition("{}")
+    hashed = hashlib.sha256(json.dumps(config.identity(), sort_keys=True).encode()).hexdigest()
+    if (new := parent / f"{before}{hashed[:6]}{after}").exists():
+        return new
+    for folder in sorted(parent.glob(f"{glob.escape(before)}{'[0-9a-f]' * 6}{after}")):
+        if any(_holds(folder / inner, run) for inner, run in runs.items()):
+            return folder
+    return new
+
+
+def _holds(workdir: Path, config: Config) -> bool:
+    with suppress(OSError, InputError):
+        return parse_config(read_record(workdir)["config"]).identity() == config.identity()
+    return False
 
 
 def model_folder(workdir: Path, repeat: int) -> Path:
@@ -63,8 +90,10 @@ def require_free(workdir: Path, config: Config) -> None:
         raise InputError(f"The run would overwrite its own data, {workdir / read[0]}. Choose another --workdir.")
     taken = [name for name in _WRITTEN if os.path.lexists(workdir / name)]
     if (workdir / _RECORD).exists():  # a run writes it before all else, so it is looked for after them
-        _stored_record(workdir / _RECORD)
+        read_record(workdir)
         taken = [name for name, kind in _KINDS.items() if not outputs.is_free(workdir / name, kind)]
+        if migrate.predates_tests_file(workdir):
+            taken = [name for name in taken if name != "predictions.csv"]
     elif (workdir / ".lock").is_file() and (workdir / ".lock").stat().st_size:
         taken.append(".lock")
     if taken:
@@ -74,7 +103,7 @@ def require_free(workdir: Path, config: Config) -> None:
 def read_begun(workdir: Path) -> Begun | None:
     """What a run that has begun there says of its data."""
     with suppress(OSError, ValueError, TypeError, AttributeError):  # `claim` says what is wrong
-        _, digests = _stored_record(workdir / _RECORD)
+        digests = read_record(workdir)["inputs"]
         first, *_ = json.loads((workdir / "splits.json").read_bytes())
         return Begun(digests, [name for split in first.values() for names in split.values() for name in names])
     return None
@@ -86,16 +115,21 @@ def held_out_sources(workdir: Path) -> list[str]:
     return list(first["sources"]["validation"])
 
 
-def digest(config: Config, inputs: Inputs, repeat: int | None) -> bytes:
+def digest(config: Config, inputs: Inputs, repeat: int | None, start: Mapping[str, str] = {}) -> bytes:
     """Hash what all hosts of one run must share. Their data may be in different places."""
-    flat = _flat(config.as_plain_values())
+    flat = flatten_dict(config.as_plain_values(), sep=".")
     bound = {key: value for key, value in flat.items() if key.rpartition(".")[2] not in _PLACES}
-    return hashlib.sha256(json.dumps([bound, inputs.digests(), repeat], sort_keys=True).encode()).digest()
+    return hashlib.sha256(json.dumps([bound, inputs.digests(), start, repeat], sort_keys=True).encode()).digest()
 
 
 @contextmanager
-def claim(workdir: Path, config: Config, inputs: Inputs, repeat: int | None) -> Iterator[None]:
-    """Hold the directory; or with `repeat` only that one, so that the jobs of an array can share it."""
+def claim(
+    workdir: Path, config: Config, inputs: Inputs, repeat: int | None, start: Mapping[str, str] = {}
+) -> Iterator[None]:
+    """Hold the directory; or with `repeat` only that one, so that the jobs of an array can share it.
+
+    `start` has the digests of the weights that the run starts from, by config key.
+    """
     workdir.mkdir(parents=True, exist_ok=True)
     whole = filelock.FileLock(workdir / ".lock")
     numbers = range(len(inputs.repeats)) if repeat is None else [repeat]
@@ -107,7 +141,7 @@ def claim(workdir: Path, config: Config, inputs: Inputs, repeat: int | None) -> 
         except filelock.Timeout as error:
             message = f"{workdir} is in use by another run. Wait for it, or choose another --workdir."
             raise InputError(message) from error
-        _write_records(workdir, config, inputs)
+        _write_records(workdir, config, inputs, start)
         if repeat is not None:
             whole.release()
         yield
@@ -126,23 +160,17 @@ def stage_lock(workdir: Path, stage: str, repeat: int) -> Iterator[None]:
         yield
 
 
-def _write_records(workdir: Path, config: Config, inputs: Inputs) -> None:
-    record = workdir / _RECORD
-    contents = inputs.digests()
-    code = code_digests(config)
-    if record.exists():
-        _check_same_run(record, config, contents)
-        begun_with = json.loads(record.read_bytes()).get("code", {})
-        for part in (part for part, digest in code.items() if begun_with.get(part, digest) != digest):
-            log.warning(
-                "The code of the %s has changed since %s began, and what was trained before is kept. To train afresh, "
-                "choose another work directory.",
-                part,
-                workdir,
-            )
-        code |= begun_with
-    stored = {"format_version": FORMAT_VERSION, "config": config.identity(), "inputs": contents}
-    write_json(record, stored | ({"code": code} if code else {}))
+def _write_records(workdir: Path, config: Config, inputs: Inputs, start: Mapping[str, str]) -> None:
+    record = {
+        "format_version": FORMAT_VERSION,
+        "config": config.recorded(),
+        "inputs": inputs.digests(),
+        "start": start,
+        "code": code_digests(config),
+    }
+    if (workdir / _RECORD).exists():
+        _require_same_run(workdir, config, record)
+    write_json(workdir / _RECORD, record)
     splits = [{key: _listed(split) for key, split in splits.items()} for splits in inputs.repeats]
     write_json(workdir / "splits.json", splits)
 
@@ -151,38 +179,43 @@ def _listed(split: Split) -> dict[str, list[str]]:
     return {part: [example.name for example in examples] for part, examples in split._asdict().items()}
 
 
-def _stored_record(record: Path) -> tuple[dict[str, Any], dict[str, str]]:
-    """The config's values, and the digests of its data."""
+def read_record(workdir: Path) -> dict[str, Any]:
+    """Its config.json in today's form: the `config`, and digests of its `inputs`, its `start` and a user's `code`."""
+    file = workdir / _RECORD
     try:
-        stored = json.loads(record.read_bytes())
-        version, values, old_contents = stored["format_version"], stored["config"], stored["inputs"]
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{record} is damaged, or not of a jiqa run. Choose another --workdir.") from error
-    if version > FORMAT_VERSION:
-        raise InputError(f"{record} has format version {version}, and this jiqa reads {FORMAT_VERSION}. Upgrade jiqa.")
-    return values, old_contents
+        stored = json.loads(file.read_bytes())
+        if (version := stored["format_version"]) <= FORMAT_VERSION:
+            record = migrate.run_record(stored)
+            return record | {part: dict(record[part]) for part in ("inputs", "start", "code")}
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{file} is damaged, or not of a jiqa run. Choose another --workdir.") from error
+    raise InputError(f"{file} has format version {version}, and this jiqa reads {FORMAT_VERSION}. Upgrade jiqa.")
 
 
-def _check_same_run(record: Path, config: Config, contents: dict[str, str]) -> None:
-    values, old_contents = _stored_record(record)
-    old = _flat(parse_config(values).identity())
-    new = _flat(config.identity())
+def _require_same_run(workdir: Path, config: Config, record: Mapping[str, Any]) -> None:
+    stored = read_record(workdir)
+    try:
+        old = parse_config(stored["config"]).identity()
+    except InputError as error:
+        raise InputError(
+            f"{workdir} holds a run whose recipe was removed, or is not registered. Any model and results in it still "
+            f"open. To train, choose another --workdir.{listing([str(error)])}"
+        ) from error
+    new = config.identity()
     differences = [
         f"config.{key} was {old.get(key)!r}, and is now {new.get(key)!r}"
         for key in sorted(old.keys() | new.keys())
         if old.get(key) != new.get(key) and key.rpartition(".")[2] not in _FREE_KEYS
     ]
-    differences += [
-        f"the content of config.{key} has changed"
-        for key in sorted(old_contents.keys() | contents.keys())
-        if old_contents.get(key) != contents.get(key)
-    ]
+
+    def changed(part: str) -> list[str]:
+        return [key for key, digest in sorted(stored[part].items()) if record[part].get(key) != digest]
+
+    differences += [f"the content of config.{key} has changed" for key in changed("inputs") + changed("start")]
+    if any(workdir.glob("checkpoints/*/*")) or any(workdir.glob("repeats/*")):  # until then, a bug may be mended
+        differences += [f"the code of the {part} has changed" for part in changed("code")]
     if differences:
         raise InputError(
-            f"{record.parent} holds a different run. Repeat its command to resume it, or choose another --workdir."
+            f"{workdir} holds a different run. Repeat its command to resume it, or choose another --workdir."
             + listing(differences)
         )
-
-
-def _flat(values: dict[str, Any]) -> dict[str, Any]:
-    return dict(flatten_dict(values, sep="."))

@@ -4,8 +4,7 @@ from jiqa.fitting.brisque import SupportVectorRegression
 from jiqa.fitting.fitter import Fitter
 from jiqa.fitting.niqe import PristineFit
 from jiqa.fitting.photo import FaultFit, PhotoRidge
-from jiqa.fitting.probe import Probe
 from jiqa.records import tag_of
 
-_BUILT_IN = (Probe, FaultFit, PhotoRidge, PristineFit, SupportVectorRegression)
+_BUILT_IN = (FaultFit, PhotoRidge, PristineFit, SupportVectorRegression)
 FITTERS: dict[str, type[Fitter]] = {tag_of(fitter): fitter for fitter in _BUILT_IN}

@@ -1,7 +1,7 @@
 """The photo models' recipe: a fault finder from clean photographs, and then a ridge regression from ratings."""
 
 from collections.abc import Iterator
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -20,29 +20,15 @@ from jiqa.models.photo import FINDER, FINDINGS
 from jiqa.parts.method import LearnsFrom
 from jiqa.parts.stage_data import StageData
 from jiqa.progress import bar
-from jiqa.records import Count, Positive, Share
+from jiqa.records import Count, NonNegative, Positive, Share
 from jiqa.scoring.pending import Pending, in_order
 from jiqa.scoring.readouts import LessFaults
 
 _MOST_GROUPS = 2000  # of faulty copies, which take 5 MB each
 _MOST_COPIED = 400
-
-
-class _Recipe(NamedTuple):
-    readout: LessFaults
-    overexposed_for_each: int  # best image; that is the hardest fault to tell from a bright scene
-    overexposure_emphasis: float  # the ridge shrinks what light rows ask for, so they ask for so many times the loss
-    ground_weight: float  # of a copy on a plain ground; 0 makes none
-    least_spread: float = 0  # of a feature, beside the median; standardising would blow up one that is seldom active
-
-
-# People forgive the faint noise and compression of an ordinary photograph, which the tolerances allow for.
-_FORGIVING = LessFaults(costs=(0.55, 0.35, 1.3, 2.2, 0.2, 0.45), tolerances=(0.0, 0.0, 0.8, 0.4, 0.0, 0.0), power=1.5)
-_RECIPES = {
-    1: _Recipe(LessFaults(), overexposed_for_each=1, overexposure_emphasis=1, ground_weight=0),
-    2: _Recipe(_FORGIVING, overexposed_for_each=3, overexposure_emphasis=4, ground_weight=0.5),
-    3: _Recipe(_FORGIVING, overexposed_for_each=3, overexposure_emphasis=4, ground_weight=0.5, least_spread=1),
-}
+_OVEREXPOSED_FOR_EACH = 3  # best image; that is the hardest fault to tell from a bright scene
+_OVEREXPOSURE_EMPHASIS = 4  # the ridge shrinks what light rows ask for, so they ask for so many times the loss
+_GROUND_WEIGHT = 0.5  # of a copy on a plain ground, beside a rating's 1
 
 
 class _Lesson(NamedTuple):
@@ -99,7 +85,7 @@ class PhotoRidge(_PhotoFitter, frozen=True, tag="photo.ridge"):
     penalty: Positive = 0.09  # for each feature, once they are standardised
     best_share: Share = 0.1  # of the training images, which also get each kind of copy
     exposure_weight: Positive = 0.1  # of each exposed copy, beside a rating's 1
-    version: Literal[1, 2, 3] = 2  # of the shipped models whose recipe it follows
+    least_spread: NonNegative = 0.0  # of a feature, beside the median; standardising blows up one that is seldom active
 
     @property
     def takes_pairs(self) -> bool:
@@ -107,9 +93,6 @@ class PhotoRidge(_PhotoFitter, frozen=True, tag="photo.ridge"):
 
     def check(self, training: Dataset) -> None:
         ridge.check_size(training)
-
-    def readout(self) -> LessFaults:
-        return _RECIPES[self.version].readout
 
     def fit(self, data: StageData, features: Features) -> Fit:
         """Least squares for the whole score, quality * what the faults leave, so that no fault is charged twice.
@@ -145,7 +128,7 @@ class PhotoRidge(_PhotoFitter, frozen=True, tag="photo.ridge"):
                 target = change - mean * (share_left(seen) - left[number])
                 copies.append(ridge.Rows([row_of(seen) - rows[number]], np.array([target]), lesson.weight))
         spread = rated[:, :-FINDINGS].std(axis=0)
-        spread = spread.clip(_RECIPES[self.version].least_spread * np.median(spread))
+        spread = spread.clip(self.least_spread * np.median(spread))
         kernel, loss = ridge.solve([judged, *copies], spread, self.penalty)
         layer = {"kernel": kernel[:, None].astype(np.float32), "bias": np.array([mean - centre @ kernel], np.float32)}
         return Fit({OUTPUT_LAYER: layer}, {"loss": loss, "pairs": len(copies)})
@@ -155,23 +138,21 @@ class PhotoRidge(_PhotoFitter, frozen=True, tag="photo.ridge"):
 
         Few rated photographs have a plain ground, so other copies teach it that one is no fault.
         """
-        recipe = _RECIPES[self.version]
         best = min(round(self.best_share * len(data.examples)), _MOST_COPIED)
         ranks = np.argsort(np.argsort(-data.quality, kind="stable"))
 
         def prepare(number: int) -> tuple[np.ndarray, list[tuple[np.ndarray, _Lesson]]]:
             pixels = load_image(data.examples[number].image)
             sheet = sheet_of(pixels)
-            if ranks[number] >= recipe.overexposed_for_each * best:
+            if ranks[number] >= _OVEREXPOSED_FOR_EACH * best:
                 return sheet, []
             exposed = badly_exposed(sheet)
             bright, bright_severity = next(exposed)
-            copies = [(bright, _Lesson((1 - bright_severity) ** recipe.overexposure_emphasis, self.exposure_weight))]
+            copies = [(bright, _Lesson((1 - bright_severity) ** _OVEREXPOSURE_EMPHASIS, self.exposure_weight))]
             if ranks[number] < best:
                 dark, dark_severity = next(exposed)
                 copies.append((dark, _Lesson(1 - dark_severity, self.exposure_weight)))
-            if ranks[number] < best and recipe.ground_weight:
-                copies.append((sheet_of(on_a_plain_ground(pixels)), _Lesson(1, recipe.ground_weight)))
+                copies.append((sheet_of(on_a_plain_ground(pixels)), _Lesson(1, _GROUND_WEIGHT)))
             return sheet, copies
 
         def queued() -> Iterator[tuple[list[_Lesson], list[Pending]]]:

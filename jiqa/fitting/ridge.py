@@ -17,7 +17,6 @@ class Rows(NamedTuple):
     features: list[Any]
     targets: np.ndarray
     weight: float
-    centre: np.ndarray | float = 0.0  # which is taken from each row
 
 
 def check_size(training: Dataset) -> None:
@@ -29,20 +28,19 @@ def check_size(training: Dataset) -> None:
     if len(training.examples) > _MOST_IMAGES:
         raise InputError(
             f"{training.name} has {len(training.examples):,} training images, and this fit takes {_MOST_IMAGES:,}. "
-            f"Add --config.split.most_train={_MOST_IMAGES}."
+            f"Add --config.split.most_images={_MOST_IMAGES}."
         )
 
 
 def solve(kinds: list[Rows], spread: np.ndarray, penalty: float) -> tuple[np.ndarray, float]:
-    """The last layer's kernel, and its loss. Only the first kind of row has a centre."""
+    """The last layer's kernel, and its loss."""
     from sklearn.linear_model import Ridge  # slow to import
 
     spread = np.where(spread > 1e-6 * spread.max(), spread, np.inf)  # a constant feature gets no weight
     roots = np.concatenate([np.full(len(kind.targets), np.sqrt(kind.weight)) for kind in kinds])
     targets = roots * np.concatenate([kind.targets for kind in kinds])
     rows = np.array([row for kind in kinds for row in kind.features], np.float64)
-    rows[: len(kinds[0].targets)] -= kinds[0].centre  # in place, since the rows can take gigabytes
-    rows /= spread
+    rows /= spread  # in place, since the rows can take gigabytes
     rows *= roots[:, None]
     solver = "cholesky" if min(rows.shape) <= _LARGEST_FACTORED else "sparse_cg"
     ridge = Ridge(penalty * len(spread), fit_intercept=False, copy_X=False, solver=solver, tol=1e-6)

@@ -1,6 +1,5 @@
 """RankIQA's VGG-16: Caffe's files, such as FT_live.caffemodel."""
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,7 +18,6 @@ from jiqa.models.variables import variable_shapes
 from jiqa.scoring.model import Model
 from jiqa.scoring.readouts import FirstOutput
 
-log = logging.getLogger(__name__)
 VARIANTS = ("ft_live", "ft_tid2013", "rank_live", "rank_tid2013")
 _CROP = 224
 _DENSE = {"dense1": "fc6", "dense2": "fc7", "dense_out": "fc8"}
@@ -49,10 +47,10 @@ def read_rankiqa(file: Path, variant: str = "") -> Model:
         scale=LabelScale(0.0, 100.0 if database == "live" else 9.0),
         training_data=TrainingData(seen, seen),
     )
-    return model if stage == "ft" else replace(model, scale=_scale_of_ranking(model))
+    return model if stage == "ft" else replace(model, scale=_scale_of_ranking(model, file, variant))
 
 
-def _scale_of_ranking(model: Model) -> LabelScale:
+def _scale_of_ranking(model: Model, file: Path, variant: str) -> LabelScale:
     """A ranking model has no scale, so 100 is the mean of a few photographs, and 0 that of their worst distortions."""
     sources = [centre(load_image(e.image), _CROP) for e in photographs("").examples[:_SCALE_PHOTOGRAPHS]]
     rng = np.random.default_rng(0)
@@ -61,7 +59,9 @@ def _scale_of_ranking(model: Model) -> LabelScale:
         for source, distortion in zip(sources, RECIPES["waterloo"], strict=True)
     ]
     best, worst = model.readout.score(model.batched()(np.stack(sources + damaged))).reshape(2, -1).mean(axis=1).tolist()
-    if worst < best:
-        return LabelScale(worst, best)
-    log.warning("This model scores severe distortions no lower than their sources. Check --variant.")
-    return LabelScale(best - 1, best)
+    if not worst < best:
+        raise InputError(
+            f"{file}, read as {variant}, scores severe distortions no lower than their sources, so it is not that "
+            f"model. Give --variant, with one of {', '.join(VARIANTS)}."
+        )
+    return LabelScale(worst, best)

@@ -4,7 +4,7 @@ import functools
 import logging
 import zlib
 from dataclasses import replace
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +40,6 @@ class Probabilistic(Method, frozen=True, tag="pqr.probabilistic"):
     batch: Count = 64
     crops_per_image: Count = 50  # an epoch
     grid: Natural = 16  # they are drawn once from a grid of this pitch; with 0, anywhere and anew at each visit
-    fit: dict[str, Any] | None = None  # has no effect; released configs have this key
 
     after_training: ClassVar[tuple[str, ...]] = ("map_from",)
 

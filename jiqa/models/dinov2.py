@@ -84,7 +84,7 @@ def layers(x: Array, depth: int) -> list[tuple[Array, Array]]:
 
 
 class DINOv2Small(Network):
-    """The network of the `default` model: DINOv2-small, with features that are made for a linear fit.
+    """DINOv2-small, with features that are made for a linear fit.
 
     They are each layer's class token, the mean and log deviation of each layer's patch tokens, and the log deviation
     of the hidden units in the last six layers. Pixels beyond the last whole patch of 14x14 are not used.

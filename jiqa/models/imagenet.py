@@ -3,7 +3,6 @@
 import hashlib
 import logging
 import os
-import tempfile
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jiqa import progress
-from jiqa.errors import InputError, listing
+from jiqa.errors import InputError, choices, listing
 from jiqa.models.plain import VGG16, AlexNet
 from jiqa.models.weight_files import locate, read_weights
 
@@ -63,6 +62,8 @@ def convolutions(backbone: str, shapes: Mapping[str, tuple[int, ...]], weights: 
 
 def torchvision_weights(backbone: str) -> Path:
     """From PyTorch's cache, the hub, or torchvision's site, in that order."""
+    if backbone not in _PUBLISHED:
+        raise InputError(f"jiqa cannot fetch torchvision's '{backbone}'. {choices(backbone, _PUBLISHED)}")
     published = _PUBLISHED[backbone]
     cached = _torch_cache() / published.file
     if cached.is_file():
@@ -93,17 +94,25 @@ def _matches(path: Path, published: _Published) -> bool:
 
 
 def _download(published: _Published, target: Path) -> None:
+    """The draft has a fixed name, so that the next download replaces one that was killed."""
     import urllib.request  # slow to import, and needed only here
+
+    from filelock import FileLock
 
     if os.environ.get("HF_HUB_OFFLINE", "").lower() in {"1", "true", "yes", "on"}:
         raise OSError("HF_HUB_OFFLINE forbids downloads")
     target.parent.mkdir(parents=True, exist_ok=True)
-    log.info("Downloading %s (%d MB) to %s.", published.file, published.megabytes, target.parent)
-    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-        draft = Path(folder, published.file)
-        with urllib.request.urlopen(f"{_SITE}/{published.file}", timeout=30) as response, draft.open("wb") as file:
-            megabytes = iter(lambda: response.read(10**6), b"")
-            file.writelines(progress.bar(megabytes, published.file, published.megabytes, unit="MB"))
-        if not _matches(draft, published):
-            raise OSError("the download has the wrong SHA-256")
-        draft.replace(target)
+    draft = target.with_name(f"{target.name}.partial")
+    with FileLock(target.parent.parent / f".{target.name}.lock"):
+        if target.is_file():  # another process has fetched it meanwhile
+            return
+        log.info("Downloading %s (%d MB) to %s.", published.file, published.megabytes, target.parent)
+        try:
+            with urllib.request.urlopen(f"{_SITE}/{published.file}", timeout=30) as response, draft.open("wb") as file:
+                megabytes = iter(lambda: response.read(10**6), b"")
+                file.writelines(progress.bar(megabytes, published.file, published.megabytes, unit="MB"))
+            if not _matches(draft, published):
+                raise OSError("the download has the wrong SHA-256")
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)

@@ -19,6 +19,7 @@ from jiqa.models.weight_files import locate, names_in, read_weights
 log = logging.getLogger(__name__)
 
 _TIMM_VGG_NAMES = {"pre_logits.fc1": "classifier.0", "pre_logits.fc2": "classifier.3", "head.fc": "classifier.6"}
+_TORCHVISION = "torchvision:"
 _ONLY_FOR_PRETRAINING = {"num_batches_tracked", "mask_token"}
 _TENSORS = {
     "weight": [("params", "kernel"), ("params", "scale"), ("params", "embedding")],
@@ -37,7 +38,8 @@ def load_pretrained(network: Network, variables: Mapping[str, Any], weights: str
     Args:
         network: One of `jiqa.models`.
         variables: What its `init` returned.
-        weights: A `.safetensors` or `.pth` file, or a hub name: `OWNER/MODEL[@REVISION]`. Join several with ` + `.
+        weights: A `.safetensors` or `.pth` file, a hub name (`OWNER/MODEL[@REVISION]`), `torchvision:alexnet` or
+            `torchvision:vgg16`. Join several with ` + `.
 
     Returns:
         New variables of the same structure.
@@ -84,9 +86,8 @@ def load_pretrained(network: Network, variables: Mapping[str, Any], weights: str
 
 
 def _checkpoint(weights: str) -> Path:
-    """PQR's presets name this file, and a name in a config is part of its run's identity."""
-    if weights == "alexnet.safetensors" and not Path(weights).exists():
-        return torchvision_weights("alexnet")
+    if weights.startswith(_TORCHVISION):
+        return torchvision_weights(weights.removeprefix(_TORCHVISION))
     return locate(weights)
 
 

@@ -1,4 +1,4 @@
-"""The `fast` model's network: part of ResNet-18 sees a crop reduced, and block spectra see its finest detail."""
+"""A network in which part of ResNet-18 sees a crop reduced, and block spectra see its finest detail."""
 
 from collections.abc import Mapping
 from typing import ClassVar
@@ -26,7 +26,7 @@ _WAVES, _WAVE_START = 1024, nn.initializers.variance_scaling(4.0, "fan_in", "nor
 
 
 class TwoScale(Network):
-    """The network of the `fast` model, with features that are made for a linear fit.
+    """A small network that looks at two scales, with features that are made for a linear fit.
 
     They are statistics of four blocks of ResNet-18, and random Fourier features of the luma's spectra. Its batch norm
     always uses the stored statistics.

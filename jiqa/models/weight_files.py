@@ -4,6 +4,7 @@ import errno
 import logging
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from jiqa.models.torch_files import read_tensors
 
 log = logging.getLogger(__name__)
 
-# What a name without a revision means, for the presets' weights. It is not in the configs, whose values name a run.
+# What these names mean without a revision, in any config, so that the papers' results can be repeated.
 _PINNED_REVISIONS = {
     "timm/resnet18.a1_in1k": "491b427b45c94c7fb0e78b5474cc919aff584bbf",
     "timm/resnet50.a1_in1k": "767268603ca0cb0bfe326fa87277f19c419566ef",
@@ -50,14 +51,14 @@ def locate(weights: str) -> Path:
     if path.suffix in {".safetensors", *_TORCH_SUFFIXES} or not re.fullmatch(r"\w[\w.-]*/[\w.-]+(@\S+)?", weights):
         raise InputError(f"{weights}: no such file. Give a .safetensors or .pth file, or a hub name, OWNER/MODEL.")
 
-    from huggingface_hub import hf_hub_download, try_to_load_from_cache  # slow to import, and needed only here
+    from huggingface_hub import try_to_load_from_cache  # slow to import, and needed only here
 
     repository, _, revision = weights.partition("@")
     pinned = revision or _PINNED_REVISIONS.get(repository)
     if repository in _DOWNLOAD_MB and not try_to_load_from_cache(repository, "model.safetensors", revision=pinned):
         log.warning("Downloading %s from the Hugging Face hub: %d MB, once.", repository, _DOWNLOAD_MB[repository])
     try:
-        file = Path(hf_hub_download(repository, "model.safetensors", revision=pinned))
+        file = hub_file(repository, "model.safetensors", pinned)
     except Exception as error:  # the hub's client raises its own errors and those of its HTTP library
         raise InputError(
             f"Could not get {weights} from the Hugging Face hub. {why_no_download(error)} Or give the path of a "
@@ -66,6 +67,24 @@ def locate(weights: str) -> Path:
     if not pinned:
         log.info("%s is now at revision %s. Write %s@REVISION to keep to it.", weights, file.parent.name, weights)
     return file
+
+
+def hub_file(repository: str, name: str, revision: str | None) -> Path:
+    """Download a file into the hub's cache, unless it is there.
+
+    The hub's client gives each download a draft of its own, and never looks at one again if it is killed. Those are
+    deleted here. One that is under way holds its lock.
+    """
+    import filelock
+    from huggingface_hub import constants, hf_hub_download  # slow to import
+
+    cache = Path(constants.HF_HUB_CACHE)
+    folder = f"models--{repository.replace('/', '--')}"
+    for draft in (cache / folder / "blobs").glob("*.*.incomplete"):
+        lock = filelock.FileLock(cache / ".locks" / folder / f"{draft.name.partition('.')[0]}.lock")
+        with suppress(OSError), lock.acquire(blocking=False):  # a Timeout is an OSError
+            draft.unlink()
+    return Path(hf_hub_download(repository, name, revision=revision))
 
 
 def why_no_download(error: BaseException | None) -> str:

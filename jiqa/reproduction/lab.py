@@ -69,8 +69,8 @@ class Lab:
             keys = self._keys(recipe)
             config = load_config(recipe.preset, keys)
             job = plan_job(recipe.preset, keys | self._places(config), None)
-            name = default_workdir(folder_name(recipe.preset.replace(":", "-")), job.config).name
-            self._jobs[recipe] = replace(job, workdir=self.out / "runs" / name, shared=self.out / SHARED_STAGES)
+            workdir = default_workdir(folder_name(recipe.preset.replace(":", "-")), job.config, self.out / "runs")
+            self._jobs[recipe] = replace(job, workdir=workdir, shared=self.out / SHARED_STAGES)
         return self._jobs[recipe]
 
     def train(self, recipe: Recipe, stop_requests: StopRequests) -> None:

@@ -1,7 +1,10 @@
 """What can be said of the built-in scorers without loading JAX."""
 
 import math
+import os
 from typing import NamedTuple
+
+from jiqa.errors import InputError
 
 
 class Entry(NamedTuple):
@@ -14,7 +17,6 @@ class Entry(NamedTuple):
 class Shipped(NamedTuple):
     about: str
     backbone_hashes: tuple[str, ...] = ()  # of the hub's files, where the package holds only jiqa's own layers
-    builds_on: str = ""  # another shipped model, which holds all but its last layer
 
 
 _SIGLIP_SHA256 = "2c63cb7d1f2e95ba501893cbb8faeb4ea9a3af295498d35097126228659c2af8"
@@ -22,14 +24,13 @@ _DINOV2_SHA256 = "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14b
 SHIPPED = {
     "photo-v2": Shipped("the most accurate; names faults; downloads 901 MB once", (_SIGLIP_SHA256, _DINOV2_SHA256)),
     "photo-lite-v3": Shipped("quick; names faults; needs no download"),
-    "default-v1": Shipped("for small images; downloads 88 MB once", (_DINOV2_SHA256,)),
-    "fast-v1": Shipped("the quickest, for small images; needs no download"),
-    "photo-v1": Shipped("superseded; downloads 813 MB once", (_SIGLIP_SHA256,)),
-    "photo-lite-v2": Shipped("superseded; needs no download", builds_on="photo-lite-v1"),
-    "photo-lite-v1": Shipped("superseded; needs no download"),
 }
 DEFAULT_MODEL = "photo-lite"
-ALIASES = {"photo": "photo-v2", "photo-lite": "photo-lite-v3", "default": "default-v1", "fast": "fast-v1"}
+ALIASES = {"photo": "photo-v2", **dict.fromkeys(("photo-lite", "default", "fast"), "photo-lite-v3")}
+_REMOVED = {
+    "photo-v1": "photo",
+    **dict.fromkeys(("default-v1", "fast-v1", "photo-lite-v1", "photo-lite-v2"), "photo-lite"),
+}
 METRICS = {
     "psnr": Entry("peak signal-to-noise ratio, in dB", (0.0, math.inf)),
     "ssim": Entry("structural similarity", (-1.0, 1.0)),
@@ -49,6 +50,15 @@ def shipped_name(model: object) -> str | None:
     """The full name of a shipped model, from that or its alias. A `Path` names none."""
     spelling = model.lower() if isinstance(model, str) else ""
     return spelling if spelling in SHIPPED else ALIASES.get(spelling)
+
+
+def refuse_removed(model: object) -> None:
+    """Raise an error with the upgrade step, if this names a model that jiqa no longer has, and no directory."""
+    if isinstance(model, str) and (successor := _REMOVED.get(model.lower())) and not os.path.exists(model):
+        raise InputError(
+            f"The model {model} was removed. Use {successor}; its scores differ, so measure any stored scores and "
+            "thresholds again."
+        )
 
 
 def describe_scale(score_range: tuple[float, float], higher_is_better: bool) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 from jiqa.errors import InputError
 from jiqa.files import write_whole
 from jiqa.markup import markdown_text
-from jiqa.models.weight_files import why_no_download
+from jiqa.models.weight_files import hub_file, why_no_download
 from jiqa.scoring.catalogue import describe_scale
 from jiqa.scoring.learned import LearnedScorer
 from jiqa.scoring.model import Model
@@ -49,12 +49,10 @@ def download(spelling: str) -> Path:
     if not (parts := _NAME.fullmatch(spelling.removeprefix(PREFIX).rstrip("/"))):
         raise InputError(f"{spelling} is not understood. Write {PREFIX}OWNER/NAME, or {PREFIX}OWNER/NAME@REVISION.")
 
-    from huggingface_hub import hf_hub_download  # slow to import
-
     repository, revision = parts.groups()
     try:
-        folder = Path(hf_hub_download(repository, DESCRIPTION, revision=revision)).parent
-        hf_hub_download(repository, WEIGHTS, revision=folder.name)  # of the same commit, whatever was pushed since
+        folder = hub_file(repository, DESCRIPTION, revision).parent
+        hub_file(repository, WEIGHTS, folder.name)  # of the same commit, whatever was pushed since
     except Exception as error:  # the hub's client raises its own errors and those of its HTTP library
         raise InputError(
             f"Could not get {DESCRIPTION} and {WEIGHTS} of {spelling}. {why_no_download(error)}"

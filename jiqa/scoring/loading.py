@@ -12,7 +12,7 @@ import msgspec
 
 from jiqa.errors import InputError, choices
 from jiqa.registry import Registry
-from jiqa.scoring.catalogue import ALIASES, DEFAULT_MODEL, METRICS, PERCEPTUAL, shipped_name
+from jiqa.scoring.catalogue import ALIASES, DEFAULT_MODEL, METRICS, PERCEPTUAL, refuse_removed, shipped_name
 from jiqa.scoring.classical import MetricScorer, niqe_from_matlab
 from jiqa.scoring.scorer import Scorer
 
@@ -86,6 +86,7 @@ def _scorer(model: str | os.PathLike[str], precision: str) -> Scorer:
         if model.startswith("niqe:"):
             return niqe_from_matlab(Path(model.removeprefix("niqe:")).expanduser())
         if len(Path(model).parts) == 1 and not Path(model).expanduser().exists():
+            refuse_removed(model)
             if model == "brisque":
                 raise InputError("BRISQUE must be trained first: jiqa train --config brisque --config.data=ratings.csv")
             known = [*ALIASES, *SCORERS]

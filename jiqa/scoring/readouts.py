@@ -101,9 +101,10 @@ class LessFaults(AboveZero, frozen=True, tag="less_faults"):
     A fault of severity s has the loss L = -log(1 - s), and leaves exp(-cost * L * L / (L + tolerance)).
     """
 
-    costs: tuple[float, ...] = (0.55, 0.35, 0.75, 1.2, 0.2, 0.3)
-    tolerances: tuple[float, ...] = (0.0,) * len(FAULTS)  # a loss well below its tolerance costs little
-    power: float = 1.0  # the first output is the quality to this power
+    costs: tuple[float, ...] = (0.55, 0.35, 1.3, 2.2, 0.2, 0.45)
+    # A loss well below its tolerance costs little: people forgive an ordinary photograph's faint noise and compression.
+    tolerances: tuple[float, ...] = (0.0, 0.0, 0.8, 0.4, 0.0, 0.0)
+    power: float = 1.5  # the first output is the quality to this power
 
     def __post_init__(self) -> None:
         if not len(self.costs) == len(self.tolerances) == len(FAULTS):

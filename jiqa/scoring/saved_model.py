@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -13,6 +14,7 @@ import numpy as np
 import safetensors.numpy
 from flax.traverse_util import flatten_dict, unflatten_dict
 
+from jiqa import migrate
 from jiqa.data.dataset import LabelScale, TrainingData
 from jiqa.data.policy import CropPolicy
 from jiqa.errors import InputError
@@ -21,7 +23,6 @@ from jiqa.models.architecture import NETWORKS, Architecture, NetworkOptions
 from jiqa.models.variables import Variables, fits
 from jiqa.records import Record, tag_of
 from jiqa.registry import VARIABLE
-from jiqa.scoring.format_1 import as_format_2
 from jiqa.scoring.model import Model
 from jiqa.scoring.readouts import READOUTS, Readout
 
@@ -91,6 +92,15 @@ def read_model(path: Path, complete: Callable[[Model], Variables] | None = None)
     return model
 
 
+def training_data_of(weights: Path) -> TrainingData:
+    """What a file of weights has seen, if it is a saved model's. That model's network need not be registered."""
+    description = weights.with_name(DESCRIPTION)
+    with suppress(OSError, ValueError, KeyError, TypeError):  # another tool's weights
+        if weights.name == WEIGHTS:
+            return msgspec.convert(json.loads(description.read_bytes())["training_data"], TrainingData)
+    return TrainingData()
+
+
 def _described_model(fields: dict[str, Any], folder: Path) -> Model:
     """The model that a description gives, without its variables."""
     version = fields.pop("format_version")
@@ -98,8 +108,7 @@ def _described_model(fields: dict[str, Any], folder: Path) -> Model:
         raise InputError(
             f"{folder} has format version {version}, and this jiqa reads up to {FORMAT_VERSION}. Upgrade jiqa."
         )
-    if version == 1:
-        fields = as_format_2(fields)
+    fields = migrate.model_description(fields, version)
     origins = fields.pop("plugins", {})
     name = fields["readout"]["name"]
     if fields["architecture"]["name"] not in NETWORKS:

@@ -1,6 +1,6 @@
-"""The models that come with jiqa.
+"""The models that come with jiqa, and the fault finder that the photo recipes start from.
 
-`python -m jiqa.scoring.shipped WORKDIR NAME` puts a run's model into the package.
+`python -m jiqa.scoring.shipped WORKDIR NAME` puts a run's model, or its fault finder, into the package.
 """
 
 import hashlib
@@ -8,22 +8,27 @@ import os
 import sys
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
+import safetensors.numpy
+from flax.traverse_util import flatten_dict, unflatten_dict
 
 from jiqa.errors import InputError
+from jiqa.files import write_whole
 from jiqa.models.network import OUTPUT_LAYER
 from jiqa.models.photo import FINDER
 from jiqa.models.pretrained import load_pretrained
 from jiqa.models.variables import Variables, variable_shapes
 from jiqa.models.weight_files import locate, names_in, why_no_download
 from jiqa.scoring import hub
-from jiqa.scoring.catalogue import SHIPPED, shipped_name
+from jiqa.scoring.catalogue import SHIPPED, refuse_removed, shipped_name
 from jiqa.scoring.model import Model
 from jiqa.scoring.saved_model import read_model, save_model
 
 FOLDER = Path(__file__).with_name("weights")
+FAULT_FINDER = "fault-finder-v1"
 
 
 def read_any(model: str | os.PathLike[str]) -> Model:
@@ -31,6 +36,7 @@ def read_any(model: str | os.PathLike[str]) -> Model:
     if isinstance(model, str) and model.startswith(hub.PREFIX):
         return read_model(hub.download(model))
     if not (name := shipped_name(model)):
+        refuse_removed(model)
         return read_model(Path(model).expanduser())
 
     def with_backbone(packed: Model) -> Variables:
@@ -41,26 +47,28 @@ def read_any(model: str | os.PathLike[str]) -> Model:
         backbone = load_pretrained(network, variable_shapes(network, packed.crop), weights)
         return {"params": backbone["params"] | packed.variables["params"]}
 
-    def with_base(packed: Model) -> Variables:
-        base = read_any(SHIPPED[name].builds_on).variables
-        return base | {"params": base["params"] | packed.variables["params"]}
-
     def widened(packed: Model) -> Variables:
         return dict(jax.tree.map(np.float32, packed.variables))
 
-    if SHIPPED[name].backbone_hashes:
-        return read_model(FOLDER / name, complete=with_backbone)
-    return read_model(FOLDER / name, complete=with_base if SHIPPED[name].builds_on else widened)
+    return read_model(FOLDER / name, complete=with_backbone if SHIPPED[name].backbone_hashes else widened)
+
+
+def read_fault_finder() -> dict[str, Any]:
+    """The parameters of the shipped `FaultFinder`."""
+    tensors = safetensors.numpy.load_file(FOLDER / f"{FAULT_FINDER}.safetensors")
+    return dict(unflatten_dict(jax.tree.map(np.float32, tensors), sep="/"))
 
 
 def pack(workdir: Path, name: str) -> None:
-    """Keep only the fitted layers, where the rest is in the hub or another model; or else all, at half precision."""
+    """Keep only the fitted layers, where the backbones are in the hub; or else all, at half precision."""
     model = read_model(workdir)
     params = model.variables["params"]
+    if name == FAULT_FINDER:
+        tensors = flatten_dict(jax.tree.map(np.float16, params[FINDER]), sep="/")
+        write_whole(FOLDER / f"{name}.safetensors", safetensors.numpy.save(tensors))
+        return
     if SHIPPED[name].backbone_hashes:
-        kept = {"params": {FINDER: params[FINDER]} if FINDER in params else {}}
-    elif SHIPPED[name].builds_on:
-        kept = {"params": {}}
+        kept = {"params": {FINDER: params[FINDER]}}
     else:
         kept = jax.tree.map(np.float16, model.variables)
     kept["params"][OUTPUT_LAYER] = params[OUTPUT_LAYER]
@@ -70,7 +78,6 @@ def pack(workdir: Path, name: str) -> None:
 def _check_backbone(name: str, hub_name: str, sha256: str) -> None:
     """Download it if need be."""
     repository, _, revision = hub_name.partition("@")
-    without_download = "photo-lite" if name.startswith("photo") else "fast"
     try:
         file = locate(hub_name)
     except InputError as error:
@@ -78,7 +85,7 @@ def _check_backbone(name: str, hub_name: str, sha256: str) -> None:
             f"{name} needs {repository} from the Hugging Face hub, once, and could not get it. "
             f"{why_no_download(error.__cause__)} Or on another machine run\n"
             f"  hf download {repository} model.safetensors --revision {revision}\n"
-            f"and copy ~/.cache/huggingface from there. `--model {without_download}` needs no download."
+            "and copy ~/.cache/huggingface from there. `--model photo-lite` needs no download."
         ) from error
     with file.open("rb") as content:
         if hashlib.file_digest(content, "sha256").hexdigest() != sha256:
