@@ -16,6 +16,10 @@ class InputError(ValueError):
     """
 
 
+class Diverged(InputError):
+    """Training reached a loss or weights that are not finite. The other runs of a sweep go on."""
+
+
 def printable(text: str) -> str:
     """With control codes spelled out, so that a file's name cannot act on the terminal."""
     if text.isprintable():

@@ -1,8 +1,10 @@
 """Writing files so that an interruption leaves the old content or the new, never a part."""
 
+import errno
 import json
 import os
 import re
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,14 +17,42 @@ _LONGEST_NAME = 150
 
 
 def write_whole(path: Path, content: str | bytes) -> None:
+    """A link is followed, and a file keeps its mode and owner. A pipe, a device, stdout or stderr is written to."""
     data = content.encode(errors="backslashreplace") if isinstance(content, str) else content
-    if path.exists() and not path.is_file():  # /dev/stdout or a pipe must not be replaced
-        path.write_bytes(data)
-        return
+    with naming_errors(path):
+        before = path.stat() if path.exists() else None
+        if before and (descriptor := _standard_stream(before)):
+            with open(descriptor, "wb", closefd=False) as stream:
+                stream.write(data)
+        elif before and not stat.S_ISREG(before.st_mode):
+            path.write_bytes(data)
+        else:
+            _replace(Path(os.path.realpath(path)), data, before)
+
+
+def _standard_stream(file: os.stat_result) -> int:
+    """1 or 2 if stdout or stderr goes to this file, as with `/dev/stdout > log`. Replacing it would lose their text."""
+    for descriptor in (1, 2):
+        with suppress(OSError):  # it is closed
+            if os.path.samestat(file, os.fstat(descriptor)):
+                return descriptor
+    return 0
+
+
+def _replace(path: Path, data: bytes, before: os.stat_result | None) -> None:
+    if path.is_symlink():
+        raise OSError(errno.ELOOP, os.strerror(errno.ELOOP))
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name[-60:]}.partial")
     try:
-        with naming_errors(path), draft.open("wb") as file:
+        with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, 0o600 if before else 0o666)) as file:
+            if before and hasattr(os, "chown"):
+                for owner in ((-1, before.st_gid), (before.st_uid, -1)):
+                    with suppress(OSError):  # only root may give a file away
+                        os.chown(draft, *owner)
+            if before:
+                with suppress(PermissionError):  # some shared disks have no modes
+                    draft.chmod(stat.S_IMODE(before.st_mode))
             file.write(data)
             file.flush()
             os.fsync(file.fileno())

@@ -17,7 +17,7 @@ from typing import Any
 import jax
 
 from jiqa.files import cache_folder
-from jiqa.machine import memory_bytes, release_memory
+from jiqa.machine import core_count, memory_bytes, release_memory, visible_core_count
 
 _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8  # of malloc.h
 _MADV_HUGEPAGE = 14  # of mman.h
@@ -28,10 +28,17 @@ _CACHE_FAULT = r"Error (reading|writing) persistent compilation cache entry for 
 
 def tune_process() -> None:
     """Set up the process for a command that scores. Call it before JAX starts its devices."""
+    follow_cpu_quota()
     reuse_memory()
     _release_after_compiling()
     keep_compilations()
     take_device_memory_as_needed()
+
+
+def follow_cpu_quota() -> None:
+    """XLA would start a thread for each of the host's cores, and a container's quota would then stall them all."""
+    if core_count() < visible_core_count() and "NPROC" not in os.environ:
+        os.environ.setdefault("PJRT_NPROC", str(core_count()))
 
 
 def take_device_memory_as_needed() -> None:

@@ -34,10 +34,17 @@ def parse_overrides(arguments: list[str]) -> dict[str, str]:
 def training_process(options: argparse.Namespace) -> Iterator["StopRequests"]:
     import jax
 
-    from jiqa.cli.process import keep_compilations, make_deterministic, reuse_memory, silence_abandoned_writes
+    from jiqa.cli.process import (
+        follow_cpu_quota,
+        keep_compilations,
+        make_deterministic,
+        reuse_memory,
+        silence_abandoned_writes,
+    )
     from jiqa.cli.signals import stopping_on_signals
     from jiqa.training import hosts
 
+    follow_cpu_quota()
     reuse_memory()
     silence_abandoned_writes()
     if options.deterministic:
