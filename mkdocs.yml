@@ -31,7 +31,7 @@ nav:
   - Manual:
       [commands.md, scoring.md, training.md, config.md, experiments.md, tables.md, databases.md, distortions.md,
        devices.md, glossary.md]
-  - Models and metrics: [photo.md, models.md, metrics.md, perceptual.md]
+  - Models and metrics: [photo.md, metrics.md, perceptual.md]
   - Methods: [rankiqa.md, rrlriqa.md, diqam.md, bspiqa.md, pqr.md]
   - Measurements: [results.md, performance.md]
   - Python:

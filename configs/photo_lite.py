@@ -45,8 +45,8 @@ def v3() -> ConfigDict:
 
 def faults() -> ConfigDict:
     """First trains a fault finder, as `fault-finder-v1` was trained, on the clean photographs of `sources`."""
-    config = own_ratings()
-    config.update(about="", data="", stages=("faults", "fit"))
+    config = v3()
+    config.stages = ("faults", "fit")
     return config
 
 
