@@ -111,7 +111,7 @@ def test_with_no_model_named_a_large_sharp_photograph_beats_its_blurred_copy(tmp
     write_files(tmp_path, {name: encoded(pixels, "JPEG", quality=95) for name, pixels in files.items()})
     status, out, err = jiqa_cli("score", tmp_path, "--why", "--format", "jsonl")
     rows = [json.loads(line) for line in out.splitlines()]
-    assert (status, err, [row["fault"] for row in rows]) == (0, "", ["blur", "none"])
+    assert (status, err, [row["fault"] for row in rows]) == (0, "", ["blur", None])
     assert rows[0]["score"] + 20 < rows[1]["score"] > 60
 
 
