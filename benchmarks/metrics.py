@@ -27,8 +27,8 @@ from jiqa.metrics.niqe import shipped_model
 Run = Callable[[], Any]
 CASES: dict[str, Callable[..., jax.Array]] = {
     "psnr": metrics.psnr,
+    "ssim_reduced": partial(metrics.ssim, downsample=True),
     "ssim": metrics.ssim,
-    "ssim_full_size": partial(metrics.ssim, downsample=False),
     "ms_ssim": metrics.ms_ssim,
     "gmsd": metrics.gmsd,
     "fsim": metrics.fsim,
@@ -112,8 +112,8 @@ def _pyiqa(image: np.ndarray, reference: np.ndarray) -> dict[str, Run]:
 
     functions = {
         "psnr": psnr_arch.PSNR(),
-        "ssim": ssim_arch.SSIM(downsample=True),
-        "ssim_full_size": ssim_arch.SSIM(),
+        "ssim_reduced": ssim_arch.SSIM(downsample=True),
+        "ssim": ssim_arch.SSIM(),
         "ms_ssim": ssim_arch.MS_SSIM(is_prod=True),
         "gmsd": gmsd_arch.GMSD(),
         "fsim": fsim_arch.FSIM(),
@@ -139,8 +139,8 @@ def _piq(image: np.ndarray, reference: np.ndarray) -> dict[str, Run]:
 
     functions: dict[str, Callable[..., Any]] = {
         "psnr": piq.psnr,
-        "ssim": partial(on_grey, piq.ssim),
-        "ssim_full_size": partial(on_grey, piq.ssim, downsample=False),
+        "ssim_reduced": partial(on_grey, piq.ssim),
+        "ssim": partial(on_grey, piq.ssim, downsample=False),
         "ms_ssim": partial(on_grey, piq.multi_scale_ssim),
         "gmsd": piq.gmsd,
         "fsim": piq.fsim,
@@ -152,16 +152,14 @@ def _piq(image: np.ndarray, reference: np.ndarray) -> dict[str, Run]:
 
 def _scikit_image(image: np.ndarray, reference: np.ndarray) -> dict[str, Run]:
     options = {"data_range": 1, "gaussian_weights": True, "use_sample_covariance": False}
-    return {
-        "ssim_full_size": lambda: skimage.metrics.structural_similarity(image @ _LUMA, reference @ _LUMA, **options)
-    }
+    return {"ssim": lambda: skimage.metrics.structural_similarity(image @ _LUMA, reference @ _LUMA, **options)}
 
 
 def _dm_pix(image: np.ndarray, reference: np.ndarray) -> dict[str, Run]:
     import dm_pix
 
     ssim = jax.jit(lambda x, y: dm_pix.ssim(x @ _LUMA[:, None], y @ _LUMA[:, None]))
-    return {"ssim_full_size": partial(_on_host, ssim, jnp.asarray(image), jnp.asarray(reference))}
+    return {"ssim": partial(_on_host, ssim, jnp.asarray(image), jnp.asarray(reference))}
 
 
 _PEERS = {

@@ -1,6 +1,7 @@
 """Images, tables and models that the tests make for themselves."""
 
 import io
+import zlib
 
 import jax
 import numpy as np
@@ -28,6 +29,12 @@ def encoded(pixels, codec="PNG", **options):
     file = io.BytesIO()
     (pixels if isinstance(pixels, Image.Image) else Image.fromarray(pixels)).save(file, codec, **options)
     return file.getvalue()
+
+
+def with_chunks(png, chunks):
+    """A PNG with more chunks after its header."""
+    added = [len(data).to_bytes(4) + kind + data + zlib.crc32(kind + data).to_bytes(4) for kind, data in chunks.items()]
+    return b"".join([png[:33], *added, png[33:]])
 
 
 def assert_close(ours, expected):

@@ -27,6 +27,9 @@ def test_a_scorer_gives_its_functions_value_at_any_size(size):
     for name in ["psnr", "ssim", "gmsd", *["ms_ssim"] * (min(size) >= 176)]:
         expected = float(getattr(jiqa.metrics, name)(image, original))
         assert jiqa.load(name)(image, original) == pytest.approx(expected, rel=5e-6)
+    if min(size) >= 384:
+        expected = float(jiqa.metrics.ssim(image, original, downsample=True))
+        assert jiqa.load("ssim:downsample=true")(image, original) == pytest.approx(expected, rel=5e-6)
 
 
 def test_thirty_sizes_take_at_most_three_of_each_program():

@@ -1,4 +1,4 @@
-"""Files keep their depth up to the metric, and what is set aside is named."""
+"""Files keep their depth up to the metric, and all that they hold counts, or the pair is refused."""
 
 import io
 import math
@@ -16,12 +16,11 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import jiqa
 from jiqa.data.images import load_image, read_raster
-from tests.samples import encoded, photo, write_files
+from tests.samples import encoded, photo, with_chunks, write_files
 
 COLOUR = photo()
 GREY = COLOUR[..., 1]
 DEEP = COLOUR.astype(np.uint16) * 257
-BLACK_IN_P3 = b"\xff\nA@@&7\x02\x08\x00\x01\x00\x18\x00K\x18\x8b\x15\x82\x01"  # JPEG XL
 psnr = jiqa.load("psnr")
 ssim = jiqa.load("ssim")
 pytestmark = pytest.mark.filterwarnings("error::jiqa.data.notices.ImageWarning")
@@ -152,15 +151,56 @@ def test_white_stays_white_in_deep_jpeg_2000(tmp_path):
 def test_ten_bits_in_a_16_bit_file():
     original = skimage.data.camera().astype(np.uint16) * 4
     files = encoded(original ^ 63), encoded(original)
-    with pytest.warns(UserWarning, match="10-bit data.*data_range=1023"):
-        assert psnr(*files) == pytest.approx(65.11, abs=0.01)
+    with pytest.raises(jiqa.InputError, match=r"10-bit data.*data_range=1023"):
+        psnr(*files)
+    assert jiqa.load("psnr:data_range=65535")(*files) == pytest.approx(65.11, abs=0.01)
     assert jiqa.load("psnr:data_range=1023")(*files) == pytest.approx(28.98, abs=0.01)
     assert jiqa.metrics.psnr(original ^ 63, original, data_range=1023) == pytest.approx(28.98, abs=0.01)
     with pytest.raises(jiqa.InputError, match="outside 0 to 255"):
         jiqa.load("psnr", data_range=255)(*files)
 
 
-@pytest.mark.parametrize("bands", [1, 2, 3, 5])
+def stating_ten_bits(samples):
+    return with_chunks(imagecodecs.png_encode(samples), {b"sBIT": b"\n\n\n"})
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        stating_ten_bits,
+        lambda samples: stating_ten_bits(np.uint16(np.rint(samples / 1023 * 65535))),  # as the standard asks
+        lambda samples: tiff(samples, extratags=[(281, "H", 3, (1023,) * 3)]),
+    ],
+    ids=["sBIT", "sBIT and scaled", "MaxSampleValue"],
+)
+@pytest.mark.parametrize("brightest", [1023, 15])
+def test_a_stated_depth_is_followed(write, brightest):
+    original = np.uint16(COLOUR / 255 * brightest)
+    noise = np.random.default_rng(0).integers(brightest + 1, size=original.shape, dtype=np.uint16)
+    expected = peak_signal_noise_ratio(original, noise, data_range=1023)
+    assert psnr(write(noise), write(original)) == pytest.approx(expected, abs=0.02)
+
+
+def test_a_dark_image_takes_its_scale_from_a_bright_reference():
+    assert psnr(DEEP // 5, DEEP) == pytest.approx(peak_signal_noise_ratio(DEEP, DEEP // 5), abs=1e-3)
+    dark = COLOUR // 8
+    assert psnr(dark.astype(np.uint16) * 257, dark) == math.inf
+
+
+@pytest.mark.parametrize("pixels", [GREY, COLOUR], ids=["grey", "colour"])
+def test_a_12_bit_jpeg_is_read_and_turned(pixels):
+    samples = np.uint16(np.rint(pixels / 255 * 4095))
+    content = imagecodecs.jpeg8_encode(np.rot90(samples).copy(), 100, bitspersample=12, subsampling="444")
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    block = exif.tobytes()
+    content = content[:2] + b"\xff\xe1" + (len(block) + 2).to_bytes(2) + block + content[2:]
+    assert psnr(content, pixels) > 65
+    with pytest.raises(jiqa.InputError, match="truncated"):
+        psnr(content[: len(content) // 2], pixels)
+
+
+@pytest.mark.parametrize("bands", [1, 2, 3, 4, 5])
 def test_the_lowest_bits_count_in_any_number_of_bands(bands):
     rng = np.random.default_rng(0)
     original = np.dstack([DEEP, DEEP[::-1]])[..., :bands] & 0xFF00
@@ -171,7 +211,7 @@ def test_the_lowest_bits_count_in_any_number_of_bands(bands):
     options = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": 65535, "channel_axis": 2}
     expected = structural_similarity(*np.float64(planes), **options)
     assert [ssim(image, original), jiqa.metrics.ssim(image, original)] == pytest.approx([expected] * 2, abs=2e-5)
-    if bands not in {1, 3}:
+    if bands in {2, 5}:
         with pytest.raises(jiqa.InputError, match="only psnr and ssim"):
             jiqa.load("gmsd")(image, original)
 
@@ -202,9 +242,9 @@ def test_integers_of_unknown_range_are_refused_by_name():
         assert jiqa.load("psnr", data_range=255)(image, GREY) == math.inf
 
 
-def test_a_learned_model_warns_of_12_bit_data_and_takes_its_range(model):
+def test_a_learned_model_needs_the_range_of_12_bit_data(model):
     file = encoded(GREY.astype(np.uint16) * 16)
-    with pytest.warns(UserWarning, match="data_range=4095"):
+    with pytest.raises(jiqa.InputError, match="data_range=4095"):
         jiqa.load(model)(file)
     assert jiqa.load(f"{model}:data_range=4095")(file) == jiqa.load(model)(GREY)
 
@@ -221,26 +261,79 @@ def frames(codec, **options):
 
 
 @pytest.mark.parametrize(
-    ("image", "reference", "warning"),
+    "content",
     [
-        (frames("TIFF"), COLOUR, "first of its pages"),
-        (frames("PNG"), COLOUR, "first of its pages or frames"),
-        (COLOUR, frames("WEBP", lossless=True), "The reference: only the first"),
-        (imagecodecs.jpegxl_encode(np.stack([COLOUR, 255 - COLOUR]), lossless=True), COLOUR, "first of its pages"),
-        (BLACK_IN_P3, np.zeros((8, 8), np.uint8), "colour profile"),
-        (encoded(square(255)), encoded(square(0)), "only its alpha differs"),
-        (tiff(np.dstack([COLOUR, GREY]), photometric="rgb", extrasamples=["unspecified"]), COLOUR, "3 of its 4 bands"),
-        (Image.open(io.BytesIO(imagecodecs.png_encode(DEEP))), COLOUR, "only 8 of its 16 bits"),
+        *(frames(codec) for codec in ("TIFF", "PNG", "GIF", "WEBP", "AVIF")),
+        imagecodecs.jpegxl_encode(np.stack([COLOUR, 255 - COLOUR]), lossless=True),
     ],
-    ids=lambda value: value if isinstance(value, str) else "",
+    ids=["TIFF", "PNG", "GIF", "WebP", "AVIF", "JPEG XL"],
 )
-def test_what_is_set_aside_is_named(image, reference, warning):
-    with pytest.warns(UserWarning, match=warning) as caught:
-        assert psnr(image, reference) == math.inf
-    assert len(caught) == 1
+def test_a_pair_with_several_frames_is_refused(content):
+    for pair in ((content, COLOUR), (COLOUR, content), (content, content)):
+        with pytest.raises(jiqa.InputError, match="several pages or frames"):
+            psnr(*pair)
 
 
-def test_what_cannot_change_the_answer_is_not():
+def test_a_phones_mpo_is_one_photograph():
+    assert psnr(frames("MPO"), encoded(COLOUR, "JPEG")) == math.inf
+
+
+def test_bits_that_pillow_has_dropped_are_named():
+    with pytest.warns(UserWarning, match="only 8 of its 16 bits"):
+        psnr(Image.open(io.BytesIO(imagecodecs.png_encode(DEEP))), COLOUR)
+
+
+@pytest.mark.parametrize("name", ["psnr", "ssim", "gmsd"])
+@pytest.mark.parametrize("shade", [0, 255])
+def test_transparency_gets_the_worse_of_black_and_white(name, shade):
+    pair = [square(255), square(0)]
+    pair[0][..., :3] = shade
+    scorer = jiqa.load(name)
+    flat = [[np.where(each[..., 3:], each[..., :3], ground) for each in pair] for ground in (255 - shade, shade)]
+    worse, perfect = (scorer(*each) for each in flat)
+    files = [encoded(each) for each in pair]
+    assert scorer(*files) == scorer.details(*files)["score"] == worse != perfect
+    assert scorer(imagecodecs.png_encode(pair[0].astype(np.uint16) * 257), files[1]) == worse
+    np.testing.assert_array_equal(scorer.quality_map(*files).quality, scorer.quality_map(*flat[0]).quality)
+
+
+def with_further_bands(pixels):
+    return tiff(pixels, photometric="rgb", extrasamples=["unspecified"] * (pixels.shape[2] - 3))
+
+
+@pytest.mark.parametrize(("bands", "form"), [(4, np.asarray), (4, with_further_bands), (6, with_further_bands)])
+def test_bands_that_are_not_known_to_be_alpha_count(bands, form):
+    original = np.dstack([COLOUR, COLOUR // 4])[..., :bands]
+    image = np.dstack([COLOUR ^ 1, np.full_like(COLOUR, 255)])[..., :bands]
+    assert psnr(form(image), form(original)) == pytest.approx(peak_signal_noise_ratio(original, image), abs=1e-3)
+    options = {"gaussian_weights": True, "use_sample_covariance": False, "channel_axis": 2}
+    assert ssim(form(image), form(original)) == pytest.approx(
+        structural_similarity(image, original, **options), abs=2e-5
+    )
+
+
+def test_bands_that_cannot_be_compared_are_refused():
+    file = with_further_bands(np.dstack([COLOUR, GREY]))
+    for scorer, reference in ((psnr, COLOUR), (jiqa.load("gmsd"), file)):
+        with pytest.raises(jiqa.InputError, match="bands beside its picture"):
+            scorer(file, reference)
+
+
+def test_a_cmyk_tiff_with_alpha_is_read():
+    inks = np.dstack([255 - COLOUR, np.zeros_like(GREY), GREY])
+    file = tiff(inks, photometric="separated", extrasamples=["unassalpha"])
+    assert psnr(file, encoded(np.dstack([COLOUR, GREY]))) == math.inf
+
+
+@pytest.mark.parametrize("block", [b"Exif\0\0nonsense", b"Exif\0\0II*\0\xff\xff", b"Exif\0\0MM\0*\0\0\0\x08\0\5\1"])
+@pytest.mark.filterwarnings("ignore:.*(EXIF|Truncated)")
+def test_a_malformed_exif_block_is_passed_over(block):
+    files = [encoded(COLOUR, codec, exif=block, lossless=True) for codec in ("PNG", "WEBP")]
+    files.append(with_chunks(imagecodecs.png_encode(DEEP), {b"eXIf": block[6:]}))
+    assert psnr([*files, Image.open(io.BytesIO(files[0]))], COLOUR).tolist() == [math.inf] * 4
+
+
+def test_what_cannot_change_the_answer_gets_no_warning():
     with tifffile.TiffWriter(file := io.BytesIO()) as writer:
         writer.write(COLOUR)
         writer.write(COLOUR[::4, ::4], subfiletype=1)
@@ -249,28 +342,17 @@ def test_what_cannot_change_the_answer_is_not():
     assert psnr(square(99), square(99)) == math.inf
 
 
-@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
-def test_another_colour_space_is_named_and_can_be_managed(dtype):
-    wide = imagecodecs.cms_profile("adobergb")
-    spaces = {"colorspace": "rgb", "outcolorspace": "rgb"}
-    converted = imagecodecs.cms_transform(COLOUR, imagecodecs.cms_profile("srgb"), wide, outdtype=dtype, **spaces)
-    file = tiff(converted, iccprofile=wide)
-    with pytest.warns(UserWarning, match="colour profile.*manage_colour=true"):
-        plain = psnr(file, COLOUR)
-    assert jiqa.load("psnr:manage_colour=true")(file, COLOUR) > max(plain + 10, 45)
-
-
 def test_a_raw_file_is_refused():
     with pytest.raises(jiqa.InputError, match="Develop it first"):
         psnr(tiff(COLOUR, extratags=[(50706, "B", 4, (1, 4, 0, 0))]), COLOUR)
 
 
-def test_the_command_names_a_few_files_and_counts_the_rest(tmp_path, jiqa_cli):
-    write_files(tmp_path, {f"in/{number}.tif": frames("TIFF") for number in range(8)} | {"ref.tif": frames("TIFF")})
+def test_the_command_names_a_few_files_and_counts_the_rest(tmp_path, model, jiqa_cli):
+    write_files(tmp_path, {f"in/{number}.tif": frames("TIFF") for number in range(8)})
     with warnings.catch_warnings(action="default"):
-        status, _, err = jiqa_cli("score", tmp_path / "in", "--ref", tmp_path / "ref.tif", "--model", "psnr")
-    assert (status, err.count("only the first"), err.count("ref.tif")) == (0, 5, 1)
-    assert "4 more warnings about pages" in err
+        status, _, err = jiqa_cli("score", tmp_path / "in", "--model", model)
+    assert (status, err.count("only the first")) == (0, 5)
+    assert "3 more warnings about pages" in err
 
 
 @pytest.mark.parametrize(

@@ -34,8 +34,8 @@ def test_the_astronaut_scores_as_in_papers_on_super_resolution(tmp_path, jiqa_cl
     original = Image.fromarray(skimage.data.astronaut())
     enlarged = original.resize((128, 128), Image.Resampling.BICUBIC).resize((512, 512), Image.Resampling.BICUBIC)
     write_files(tmp_path, {"a.png": encoded(np.asarray(enlarged)), "b.png": encoded(np.asarray(original))})
-    models = ["--model=psnr:luma=true,border=4", "--model=ssim:downsample=false,luma=true,border=4"]
-    psnr, ssim, _ = jiqa_cli("score", tmp_path / "a.png", "--ref", tmp_path / "b.png", *models)[1].split()
+    models = ["--model=psnr:luma=true,border=4", "--model=ssim:luma=true,border=4"]
+    psnr, ssim, _ = jiqa_cli("score", tmp_path / "a.png", "--ref", tmp_path / "b.png", *models)[1].split()[3:]
     assert (round(float(psnr), 2), round(float(ssim), 3)) == (26.84, 0.843)
 
 
@@ -45,7 +45,7 @@ def test_the_astronaut_scores_as_in_papers_on_super_resolution(tmp_path, jiqa_cl
 )
 def test_scikit_images_ssim(spelling, options):
     theirs = skimage.metrics.structural_similarity(IMAGE, REFERENCE, channel_axis=2, **options)
-    scorer = jiqa.load(f"ssim:downsample=false,per_band=true,{spelling}")
+    scorer = jiqa.load(f"ssim:per_band=true,{spelling}")
     ours = [scorer(IMAGE, REFERENCE), 1 - scorer.loss(IMAGE, REFERENCE)]
     np.testing.assert_allclose(ours, theirs, atol=2e-6)
     assert scorer.quality_map(IMAGE, REFERENCE).quality.shape == (180, 190)
@@ -53,7 +53,7 @@ def test_scikit_images_ssim(spelling, options):
 
 def test_torchmetrics():
     functional = pytest.importorskip("torchmetrics.functional.image")
-    scorer = jiqa.load("ssim:downsample=false,per_band=true,edges=reflect")
+    scorer = jiqa.load("ssim:per_band=true,edges=reflect")
     theirs = functional.structural_similarity_index_measure(*tensors(), data_range=1.0).item()
     np.testing.assert_allclose([scorer(IMAGE, REFERENCE), 1 - scorer.loss(IMAGE, REFERENCE)], theirs, atol=2e-6)
     theirs = functional.peak_signal_noise_ratio(*tensors(), data_range=1.0).item()
@@ -67,9 +67,7 @@ def test_replicated_edges_are_scipys_nearest():
     )
     structure = (2 * (xy - mx * my) + 58.5225) / (xx + yy - mx**2 - my**2 + 58.5225)
     expected = np.mean((2 * mx * my + 6.5025) / (mx**2 + my**2 + 6.5025) * structure)
-    assert jiqa.load("ssim:downsample=false,edges=replicate")(IMAGE[..., 1], REFERENCE[..., 1]) == pytest.approx(
-        expected, abs=2e-6
-    )
+    assert jiqa.load("ssim:edges=replicate")(IMAGE[..., 1], REFERENCE[..., 1]) == pytest.approx(expected, abs=2e-6)
 
 
 @hypothesis.settings(max_examples=8)
@@ -124,7 +122,7 @@ def test_a_mask_sees_only_its_own_damage(name):
 @pytest.mark.parametrize(
     ("name", "switches"),
     [
-        ("ssim", {"downsample": False, "round_grey": False}),
+        ("ssim", {"round_grey": False}),
         ("ms_ssim", {"weighted_sum": True}),
         ("fsim", {"chromatic": False}),
     ],
@@ -144,9 +142,11 @@ def test_a_learned_model_takes_luma_and_a_border(model):
     assert jiqa.load(model, border=4)(Image.fromarray(IMAGE)) == jiqa.load(model)(IMAGE[4:-4, 4:-4])
 
 
-def test_luma_still_warns_of_alpha():
-    with pytest.warns(UserWarning, match="its alpha differs"):
-        jiqa.load("psnr:luma=true,border=2")(np.dstack([IMAGE, IMAGE[..., 0]]), REFERENCE)
+def test_luma_counts_alpha():
+    clear = np.dstack([REFERENCE, np.where(MASK, 0, 255).astype(np.uint8)])
+    scorer = jiqa.load("psnr:luma=true")
+    flat = [np.where(MASK[..., None], np.uint8(ground), REFERENCE) for ground in (0, 255)]
+    assert scorer(clear, REFERENCE) == min(scorer(flat, REFERENCE))
 
 
 @pytest.mark.parametrize(

@@ -29,10 +29,10 @@ NOISY, CLEAN = noisy_photograph()
 # By the calibration tables' names: how we compute it, and the tolerance.
 PUBLISHED = {
     "psnr_rgb": (metrics.psnr, 0.005),
-    "ssim_full": (partial(metrics.ssim, downsample=False), 1e-4),
-    "ssim_reduced": (metrics.ssim, 1e-4),
+    "ssim_full": (metrics.ssim, 1e-4),
+    "ssim_reduced": (partial(metrics.ssim, downsample=True), 1e-4),
     "ssim_reduced_rgb_mean": (
-        lambda *pair: metrics.ssim(*(np.moveaxis(x, -1, 0)[..., None] for x in pair)).mean(),
+        lambda *pair: metrics.ssim(*(np.moveaxis(x, -1, 0)[..., None] for x in pair), downsample=True).mean(),
         1e-4,
     ),
     "ms_ssim_weighted_sum": (partial(metrics.ms_ssim, weighted_sum=True), 1e-4),

@@ -64,7 +64,7 @@ def test_an_empty_list_is_no_success(folder, monkeypatch, jiqa_cli):
 )
 def test_a_threshold_follows_each_models_direction(options, status, message, folder, jiqa_cli):
     outcome, out, err = jiqa_cli("score", "in", "--ref", "ref.png", *options.split())
-    assert (outcome, len(out.splitlines())) == (status, 0 if status == 2 else 2)
+    assert (outcome, out.count(".png")) == (status, 0 if status == 2 else 2)
     assert message in err
 
 
@@ -72,7 +72,7 @@ def test_several_models_share_one_decoding(folder, model, monkeypatch, jiqa_cli)
     decoded, read_raster = [], inputs.read_raster
     monkeypatch.setattr(inputs, "read_raster", lambda file: decoded.append(file.name) or read_raster(file))
     out = jiqa_cli("score", "in/a.png", "--ref", "ref.png", "--model", "psnr", "--model", model)[1]
-    assert (decoded, len(out.split())) == (["a.png", "ref.png"], 3)
+    assert (decoded, len(out.splitlines()[1].split())) == (["a.png", "ref.png"], 3)
 
 
 def test_a_closed_pipe_ends_it_quietly(folder):

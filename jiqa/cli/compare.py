@@ -6,13 +6,11 @@ from pathlib import Path
 
 from jiqa import outputs
 from jiqa.cli.output import aligned, exit_status, json_text, print_now
-from jiqa.cli.score import add_scoring_arguments
+from jiqa.cli.score import DEFAULT_METRICS, add_scoring_arguments
 from jiqa.errors import InputError, printable
 from jiqa.files import write_whole
 
 log = logging.getLogger(__name__)
-
-_MODELS = ("psnr", "ssim:downsample=false")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--model",
         action="append",
         metavar="M",
-        help=f"as for `jiqa score`; may be repeated (default: {' and '.join(_MODELS)})",
+        help=f"as for `jiqa score`; may be repeated (default: {' and '.join(DEFAULT_METRICS)})",
     )
     add_scoring_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
@@ -48,7 +46,7 @@ def run(options: argparse.Namespace) -> int:
 
     _check_outputs(options)
     tune_process()
-    scorers = {model: load_at(model, options.precision) for model in options.model or _MODELS}
+    scorers = {model: load_at(model, options.precision) for model in options.model or DEFAULT_METRICS}
     directions = {model: scorer.higher_is_better for model, scorer in scorers.items()}
     folders, originals, failures = score_encodes(options.folders, options.ref, scorers, options.ignore_suffix)
     for failure in failures:

@@ -29,10 +29,12 @@ class ImageFiles:
     Attributes:
         count: How many there are; None if some are yet to be read from standard input.
         failures: Why each of the paths gone through so far that gave none did so.
+        passed_over: The files in those folders that look like images, and are not among these.
     """
 
     def __init__(self, paths: list[str]) -> None:
         self.failures: list[str] = []
+        self.passed_over: list[Path] = []
         self._parts = [self._from_stdin() if path == STDIN else self._at(Path(path)) for path in paths]
         self.count = None if STDIN in paths else sum(len(list(part)) for part in self._parts)
 
@@ -46,6 +48,7 @@ class ImageFiles:
             return [Found(path, None)]
         found = search(path)
         found.warn_of_passed_over()
+        self.passed_over += found.passed_over
         for fault in found.faults:
             self._fail(fault)
         if not found.images and not found.faults:

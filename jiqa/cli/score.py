@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+DEFAULT_METRICS = ("psnr", "ssim")  # where there are references
 _HUGE_PIXELS = 20_000_000
 _THREADS_PER_CORE = 3  # some are waiting for the disk or for a metric, while the rest decode
 
@@ -36,8 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--model",
         action="append",
         metavar="M",
-        help=f"a name from `jiqa list`, or a model or work directory; may be repeated (default: {DEFAULT_MODEL}). "
-        "Options follow a colon, as in ssim:downsample=false,luma=true,border=4",
+        help=f"a name from `jiqa list`, or a model or work directory; may be repeated (default: {DEFAULT_MODEL}; "
+        f"with --ref, {' and '.join(DEFAULT_METRICS)}). Options follow a colon, as in ssim:luma=true,border=4",
     )
     parser.add_argument(
         "--ref", type=Path, metavar="FILE_OR_FOLDER", help="one original, or a folder of them under the same names"
@@ -56,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         type=float,
         metavar="SCORE",
-        help="exit with 1 if an image scores worse than this; give one for each model, in their order",
+        help="exit with 1 if an image scores worse, or anything is not compared; give one for each model, in order",
     )
 
 
@@ -78,6 +79,7 @@ def add_scoring_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from jiqa.cli.process import tune_process
+    from jiqa.cli.score_gate import Gate
     from jiqa.data.references import References
     from jiqa.scoring.inputs import map_pairs
     from jiqa.scoring.loading import load_at
@@ -86,16 +88,19 @@ def run(options: argparse.Namespace) -> int:
 
     _check_outputs(options)
     tune_process()
-    models = options.model or [DEFAULT_MODEL]
+    models = _models(options)
     scorers = [load_at(model, options.precision) for model in models]
-    thresholds = _thresholds(options.threshold, scorers)
     if (comparing := [scorer.name for scorer in scorers if scorer.needs_reference]) and not options.ref:
         raise InputError(f"{comparing[0]} compares images with their originals. Name those with --ref.")
     if options.why and not any(scorer._names_faults for scorer in scorers):
         raise InputError(f"{scorers[0].name} names no faults. For --why, use --model photo or --model photo-lite.")
     if options.ref and not comparing:
+        if options.threshold:
+            raise InputError(
+                f"{scorers[0].name} would compare nothing with --ref. Add --model ssim, or leave --ref out."
+            )
         log.warning("--ref is not used: %s needs no reference.", scorers[0].name)
-    references = References(options.ref, options.ignore_suffix) if comparing else None
+    gate = Gate(options.threshold or (), scorers, References(options.ref, options.ignore_suffix) if comparing else None)
     files = ImageFiles(options.paths)
     if options.map:
         from jiqa.cli.score_maps import MapFolder
@@ -108,10 +113,10 @@ def run(options: argparse.Namespace) -> int:
 
         page = Page(scorers[0])
     _log_heading(options, scorers)
-    listing = Listing(options, models, scorers[0].higher_is_better)
+    listing = Listing(options, models, scorers)
 
     to_read, to_report = tee(files)
-    images = ((found.file, references and references.of(found.file, found.folder)) for found in to_read)
+    images = ((found.file, gate.reference_of(found)) for found in to_read)
     prepared = map_pairs(partial(_prepared, scorers, options), images, _THREADS_PER_CORE)
     scored = score_prepared(scorers, prepared, most_waiting=0 if options.map else MOST_WAITING)
     needs_every_image = options.threshold or options.map or options.report  # whoever reads on
@@ -119,7 +124,8 @@ def run(options: argparse.Namespace) -> int:
     done = failed = 0
     with progress_bar(scored, files.count) as bar:
         for (image, outcomes), found in zip(bar, to_report, strict=True):
-            complaints = list(_complaints(image.name, scorers, thresholds, outcomes))
+            complaints = [str(outcome) for outcome in outcomes if isinstance(outcome, InputError)]
+            complaints += gate.failures(image.name, outcomes, image.notices)
             failed += len(complaints)
             for scorer, outcome in zip(scorers, outcomes, strict=True):
                 if not isinstance(outcome, InputError):
@@ -136,6 +142,12 @@ def run(options: argparse.Namespace) -> int:
                 is_read = listing.add(image.name, list(zip(models, outcomes, strict=True)))
             if not (is_read or needs_every_image):
                 break
+        else:
+            with bar.external_write_mode():
+                for complaint in gate.last_failures(files.passed_over):
+                    log.error("jiqa: %s", printable(complaint))
+                    left_out.append(complaint)
+                    failed += 1
     listing.finish()
     if options.report and done:
         page.write(options.report, files.failures + left_out)
@@ -150,14 +162,12 @@ def _check_outputs(options: argparse.Namespace) -> None:
         outputs.require_free(options.report, outputs.REPORT, "--report")
 
 
-def _complaints(
-    name: str, scorers: list["Scorer"], thresholds: list[float], outcomes: list[float | InputError]
-) -> Iterator[str]:
-    for scorer, threshold, outcome in zip(scorers, thresholds, outcomes, strict=True):
-        if isinstance(outcome, InputError):
-            yield str(outcome)
-        elif outcome < threshold if scorer.higher_is_better else outcome > threshold:
-            yield f"{name}: {scorer.name} gives {outcome:.6g}, worse than {threshold:g}."
+def _models(options: argparse.Namespace) -> list[str]:
+    if options.model or not options.ref:
+        return options.model or [DEFAULT_MODEL]
+    if options.threshold:
+        raise InputError("--threshold with --ref needs the metric that it is for. Name one, as in --model ssim.")
+    return list(DEFAULT_METRICS)
 
 
 def _prepared(scorers: list["Scorer"], options: argparse.Namespace, pair: "Pair") -> "Prepared":
@@ -182,20 +192,7 @@ def _pictures(scorer: "Scorer", pair: "Pair") -> "Pictures":
     from jiqa.evaluation.culling import pictures_of
 
     assert not isinstance(pair.image, InputError)
-    raster = pair.image.checked(scorer._reading.data_range)
-    return pictures_of((raster.in_srgb() if scorer._reading.manage_colour else raster).shown())
-
-
-def _thresholds(given: list[float] | None, scorers: list["Scorer"]) -> list[float]:
-    if not given:
-        return [-math.inf if scorer.higher_is_better else math.inf for scorer in scorers]
-    if len(given) != len(scorers):
-        raise InputError(f"There are {len(scorers)} models and {len(given)} thresholds. Give one for each model.")
-    for scorer, threshold in zip(scorers, given, strict=True):
-        if not scorer.score_range[0] <= threshold <= scorer.score_range[1]:
-            scale = describe_scale(scorer.score_range, scorer.higher_is_better)
-            raise InputError(f"--threshold {threshold:g} is outside the scale of {scorer.name} ({scale}). Correct it.")
-    return given
+    return pictures_of(scorer._reading.shown(pair.image))
 
 
 def _log_heading(options: argparse.Namespace, scorers: list["Scorer"]) -> None:

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from jiqa.cli.output import aligned, json_text
 from jiqa.errors import InputError, printable
@@ -11,26 +11,42 @@ from jiqa.files import spreadsheet_text
 
 Outcomes = Sequence[tuple[str, float | InputError]]  # by model
 _QUANTILES = {"min": 0, "p5": 0.05, "p25": 0.25, "median": 0.5, "p75": 0.75, "p95": 0.95, "max": 1}
+_SCORE_WIDTH = 9
 _FAULT_WIDTH = len("underexposure 100%")
 
 
-def _table(path: str, outcomes: Outcomes, why: bool) -> str:
+def header(form: str, models: Sequence[str], why: Collection[str]) -> str:
+    """`why`, here and below, has the models whose faults are to be named. A table of one model needs no header."""
+    if form == "csv":
+        return ",".join(["path", "model", "score", "error", *(["fault", *FAULTS] if why else [])]) + "\n"
+    if form == "table" and len(models) > 1:
+        return _line([(model, printable(model), "fault") for model in models], "path", why)
+    return ""
+
+
+def _table(path: str, outcomes: Outcomes, why: Collection[str]) -> str:
     if all(isinstance(outcome, InputError) for _, outcome in outcomes):
         return ""
     cells = []
-    for _, outcome in outcomes:
-        cells.append(("-" if isinstance(outcome, InputError) else f"{outcome:.4f}").rjust(9))
-        if why and isinstance(outcome, Verdict):
-            named = f"{outcome.fault} {outcome.faults[outcome.fault]:.0%}" if outcome.fault else "none"
-            cells.append(named.ljust(_FAULT_WIDTH))
-    return "  ".join([*cells, printable(path)]) + "\n"
+    for model, outcome in outcomes:
+        fault = "-"
+        if isinstance(outcome, Verdict):
+            fault = f"{outcome.fault} {outcome.faults[outcome.fault]:.0%}" if outcome.fault else "none"
+        cells.append((model, "-" if isinstance(outcome, InputError) else f"{outcome:.4f}", fault))
+    return _line(cells, printable(path), why)
 
 
-def csv_header(why: bool) -> str:
-    return ",".join(["path", "model", "score", "error", *(["fault", *FAULTS] if why else [])]) + "\n"
+def _line(cells: Sequence[tuple[str, str, str]], path: str, why: Collection[str]) -> str:
+    """From each model's name, score and fault."""
+    columns = []
+    for model, score, fault in cells:
+        columns.append(score.rjust(max(_SCORE_WIDTH, len(printable(model))) if len(cells) > 1 else _SCORE_WIDTH))
+        if model in why:
+            columns.append(fault.ljust(_FAULT_WIDTH))
+    return "  ".join([*columns, path]) + "\n"
 
 
-def _csv(path: str, outcomes: Outcomes, why: bool) -> str:
+def _csv(path: str, outcomes: Outcomes, why: Collection[str]) -> str:
     def text(value: object) -> str:
         return spreadsheet_text(printable(str(value)))
 
@@ -45,7 +61,7 @@ def _csv(path: str, outcomes: Outcomes, why: bool) -> str:
     return lines.getvalue()
 
 
-def _jsonl(path: str, outcomes: Outcomes, why: bool) -> str:
+def _jsonl(path: str, outcomes: Outcomes, why: Collection[str]) -> str:
     lines = ""
     for model, outcome in outcomes:
         result: dict[str, object] = {"error": str(outcome)} if isinstance(outcome, InputError) else {"score": outcome}

@@ -3,21 +3,28 @@
 import argparse
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from jiqa.cli.output import print_now
-from jiqa.cli.score_formats import FORMATS, Outcomes, csv_header, summary
+from jiqa.cli.score_formats import FORMATS, Outcomes, header, summary
 from jiqa.errors import InputError
+
+if TYPE_CHECKING:
+    from jiqa.scoring.scorer import Scorer
 
 
 class Listing:
-    def __init__(self, options: argparse.Namespace, models: Sequence[str], higher_is_better: bool) -> None:
-        """`higher_is_better` is the direction of the first model, which decides the order."""
+    def __init__(self, options: argparse.Namespace, models: Sequence[str], scorers: Sequence["Scorer"]) -> None:
+        """`models` are the scorers' names as they were given. The first one decides the order."""
         self._options = options
-        self._sign = 1 if higher_is_better else -1
+        self._sign = 1 if scorers[0].higher_is_better else -1
+        self._why = {
+            model for model, scorer in zip(models, scorers, strict=True) if options.why and scorer._names_faults
+        }
         self._scores: dict[str, list[float]] = {model: [] for model in models}
         self._held: list[tuple[tuple[bool, float], str]] = []
-        if options.format == "csv" and not options.summary:
-            print_now(csv_header(options.why))
+        if not options.summary:
+            print_now(header(options.format, models, self._why))
 
     def add(self, name: str, outcomes: Outcomes) -> bool:
         """Add one image's results. Returns False if the output's pipe has been closed."""
@@ -26,7 +33,7 @@ class Listing:
                 if not isinstance(outcome, InputError):
                     self._scores[model].append(float(outcome))
             return True
-        lines = FORMATS[self._options.format](name, outcomes, self._options.why)
+        lines = FORMATS[self._options.format](name, outcomes, self._why)
         if not self._options.sort:
             return print_now(lines)
         _, first = outcomes[0]

@@ -12,7 +12,7 @@ from jiqa.cli.paths import Found
 from jiqa.errors import InputError, printable
 from jiqa.scoring.inputs import Pair
 from jiqa.scoring.map_pictures import write_map
-from jiqa.scoring.scorer import Scorer, checked
+from jiqa.scoring.scorer import Scorer, worst_form
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ class MapFolder:
 
     def write(self, scorer: Scorer, found: Found, pair: Pair, score: float) -> None:
         if scorer.has_map:
-            taken = checked(scorer, pair)
+            taken = worst_form(scorer, pair)
             title = f"{_short_name(scorer.name)}: {score:.4g}"
             write_map(self._file(found, scorer), taken.image.shown(), scorer._map(taken), title)
 

@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image
 
 from jiqa.data.dataset import Dataset, Example
-from jiqa.data.images import load_image
+from jiqa.data.images import ImageFile, load_image, read_raster
 from jiqa.data.policy import centre
 from jiqa.data.teacher import vsi_of_pair
 from jiqa.data.threads import map_ahead
@@ -44,7 +44,10 @@ class _Picture:
 
 def photographs(name: str) -> Dataset:
     folder = Path(str(resources.files("skimage") / "data"))
-    return Dataset(name, [Example(file, folder / file, scene=file) for file in _PHOTOGRAPHS])
+    images: dict[str, ImageFile] = {file: folder / file for file in _PHOTOGRAPHS}
+    # This data is defined by its values, and models are fitted to it, so that file's Adobe RGB profile is dropped.
+    images["rocket.jpg"] = _Picture.of("rocket.jpg", read_raster(folder / "rocket.jpg").as_stored().as_learned())
+    return Dataset(name, [Example(file, image, scene=file) for file, image in images.items()])
 
 
 def labelled_by_vsi(name: str) -> Dataset:

@@ -12,11 +12,11 @@ log = logging.getLogger(__name__)
 
 _READ = (
     ".jpg .jpeg .jpe .jfif .png .apng .bmp .tif .tiff .webp .avif .jp2 .j2k .j2c .jpx .jpf .jxl .gif "
-    ".ppm .pgm .pbm .pnm .heic .heif"
+    ".ppm .pgm .pbm .pnm .heic .heif .hif .mpo"
 )
 _NOT_READ = (
     ".dng .cr2 .cr3 .crw .nef .nrw .arw .raf .orf .rw2 .pef .srw .raw .exr .hdr .pfm .pam .psd .xcf .tga .pcx .qoi "
-    ".dds .ico .svg .dcm .fits .jxr .wdp .jls .bpg .mpo .hif .btf .yuv"
+    ".dds .ico .svg .dcm .fits .jxr .wdp .jls .bpg .btf .yuv"
 )
 IMAGE_SUFFIXES = frozenset(_READ.split())
 _OTHER_IMAGE_SUFFIXES = frozenset(_NOT_READ.split())

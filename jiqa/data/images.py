@@ -12,7 +12,7 @@ from typing import IO, Protocol, TypeAlias
 import numpy as np
 from PIL import Image
 
-from jiqa.data.decoding import colour_tags, deep, jpeg_xl, pillow
+from jiqa.data.decoding import deep, jpeg_xl, pillow, tags
 from jiqa.data.raster import Raster
 from jiqa.errors import InputError
 
@@ -45,12 +45,12 @@ ImageFile: TypeAlias = EncodedImage | HeldImage  # `str` names it in messages
 
 
 def load_image(file: ImageFile) -> np.ndarray:
-    """Decode a file to what networks train on: uint8 `[height, width, 3]`."""
+    """Decode a file to what networks train on: sRGB, as uint8 `[height, width, 3]`."""
     return read_raster(file).checked().as_learned()
 
 
 def read_raster(file: ImageFile) -> Raster:
-    """Decode a file at its own depth, whatever its extension says."""
+    """Decode a file at its own depth and in its own colour space, whatever its extension says."""
     if isinstance(file, HeldImage):
         return replace(file.raster, name=file.name)
     with naming_faults(str(file)), _opened(file) as stream:
@@ -59,7 +59,7 @@ def read_raster(file: ImageFile) -> Raster:
         else:
             header = pillow.open_header(stream)
             raster = deep.decode(header, stream) or pillow.decode(header)
-            raster = replace(raster, left_out=raster.left_out + colour_tags.notices(header, stream))
+            raster = replace(raster, space=tags.colour_space(header, stream), gain_map=tags.gain_map(header, stream))
     return replace(raster, name=str(file))
 
 

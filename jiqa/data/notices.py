@@ -3,6 +3,7 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable
+from enum import StrEnum
 from typing import NamedTuple
 
 _NAMED = 5  # of each kind; the rest are counted
@@ -10,6 +11,15 @@ _NAMED = 5  # of each kind; the rest are counted
 
 class ImageWarning(UserWarning):
     """Something in an image was set aside, and could have changed the answer."""
+
+
+class LeftOut(StrEnum):
+    """The kinds of notice which say that a part of an image was not scored. Under a threshold, each is a failure."""
+
+    FRAMES = "pages and frames"
+    BANDS = "bands"
+    BITS = "lost bits"
+    GAIN_MAP = "gain maps"
 
 
 class Notice(NamedTuple):

@@ -1,37 +1,46 @@
 """An image as its file holds it, and the two forms that it is scored in."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from PIL import Image
 
-from jiqa.data import profiles
-from jiqa.data.notices import Notice
+from jiqa.data.colour_spaces import SRGB, ColourSpace
+from jiqa.data.notices import LeftOut, Notice
 from jiqa.errors import InputError
 
 MAX_PIXELS = 300_000_000
 _OVERSHOOT = 0.2  # filters and generators leave floats a little outside their range
 _LARGEST_14_BIT_VALUE = 2**14 - 1
-MORE_FRAMES = Notice("pages and frames", "only the first of its pages or frames is read")
+MORE_FRAMES = Notice(LeftOut.FRAMES, "only the first of its pages or frames is read")
 
 
 @dataclass(frozen=True)
 class Raster:
-    """Upright samples at their own depth.
+    """Upright samples at their own depth, in their own colour space.
 
     Attributes:
         samples: [height, width, bands]. One band is grey, and three are RGB.
         white: The sample that stands for white; None where the type does not say.
-        profile: An ICC profile.
+        alpha: Its opacity, unless it is opaque throughout.
+        ground: What shows through transparency: 1 is white, and 0 black.
+        space: What colours the samples stand for.
+        states_depth: Whether its file confirms `white`, beyond the type of its samples.
+        all_bands: [height, width, bands] of all that it holds, where it has bands that are not known to be alpha.
+        gain_map: A digest of the gain map that its file holds, which is not applied.
         left_out: What else its file holds.
-        for_networks: Gives the RGB that learned models get, where that is not the samples' top 8 bits.
+        for_networks: Gives the RGB that learned models get of sRGB, where that is not the samples' top 8 bits.
     """
 
     samples: np.ndarray
     white: float | None
     alpha: "Raster | None" = None
-    profile: bytes = b""
+    ground: int = 1
+    space: ColourSpace = SRGB
+    states_depth: bool = False
+    all_bands: np.ndarray | None = None
+    gain_map: bytes = b""
     left_out: tuple[Notice, ...] = ()
     for_networks: Callable[[], np.ndarray] | None = None
     name: str = "The image"
@@ -51,7 +60,12 @@ class Raster:
         return self.samples.dtype.kind == "f"
 
     def checked(self, data_range: float | None = None) -> "Raster":
-        """Return it with a white that its samples lie within. 8-bit samples cannot have a range above 255."""
+        """Return it with a white that its samples lie within."""
+        [raster] = checked_together([self], data_range)
+        return raster
+
+    def within_range(self, data_range: float | None) -> "Raster":
+        """As `checked`, but dark 16-bit samples are taken as dark. 8-bit samples cannot have a range above 255."""
         is_bytes = self.samples.dtype == np.uint8
         if is_bytes and (data_range is None or data_range > 255):
             return self
@@ -63,16 +77,13 @@ class Raster:
         margin = _OVERSHOOT if self.is_float else 0
         if white is None or low < -margin * white or high > (1 + margin) * white:
             raise InputError(f"{self.name}: its values run from {low:g} to {high:g}, {self._range_fault(white, high)}.")
-        if data_range:
-            return replace(self, white=data_range, for_networks=None)
-        if white == 65535 and 0 < high <= _LARGEST_14_BIT_VALUE:
-            bits = next(bits for bits in (8, 10, 12, 14) if high < 2**bits)
-            text = (
-                f"it has 16 bits but no value above {high}, and so is read as very dark. If it holds {bits}-bit data, "
-                f"score it with MODEL:data_range={2**bits - 1}, or scale it to 65535"
-            )
-            return replace(self, left_out=(*self.left_out, Notice("data_range", text)))
-        return self
+        return replace(self, white=data_range, for_networks=None) if data_range else self
+
+    def _uses_16_bits(self) -> bool:
+        """Whether its samples are plainly scaled to 65535, and are not shallower data in a deep container."""
+        if self.states_depth or self.space.is_hdr or self.samples.max() > _LARGEST_14_BIT_VALUE:
+            return True
+        return bool(self.samples.any()) and self._fits_eight_bits()
 
     def _range_fault(self, white: float | None, high: float) -> str:
         option = "give the value of white as data_range (as in psnr:data_range=255)"
@@ -83,13 +94,56 @@ class Raster:
         fix = "Divide by 255" if high > 5 else "Undo its normalisation (from -1 to 1, use (x + 1) / 2), clip it"
         return f"so white is unknown. Float images lie in 0-1. {fix}, or {option}"
 
-    def in_srgb(self) -> "Raster":
-        if self.bands != 3 or not profiles.differs_from_srgb(self.profile):
+    def with_stated_depth(self, bits: int | None) -> "Raster":
+        """Take in the significant bits that a 16-bit file states. Writers put them at the top, or at the bottom."""
+        if self.white != 65535 or not bits or not 8 <= bits <= 16:
             return self
-        values = self.samples if self.samples.dtype == np.uint8 else self._in_unit_range()
-        converted = profiles.to_srgb(values, self.profile)
+        # Scaled to the top, a sample's other bits are zeros, or repeat its first ones.
+        is_scaled = (
+            self.samples.max() >= 2**bits or (self.samples % 2 ** (16 - bits) <= (self.samples >> bits) + 1).all()
+        )
+        if is_scaled:
+            return replace(self, states_depth=True)
+        white = 2**bits - 1
+        alpha = self.alpha
+        if alpha and alpha.samples.max() <= white:
+            alpha = None if (alpha.samples == white).all() else Raster(alpha.samples, white)
+        return replace(self, white=white, alpha=alpha, states_depth=True)
+
+    def without_premultiplying(self) -> "Raster":
+        if not self.alpha:
+            return self
+        opacity = self.alpha.samples / np.float64(self.alpha.white)
+        colours = np.divide(self.samples, opacity, out=np.zeros(self.samples.shape), where=opacity > 0)
+        if not self.is_float:
+            colours = np.rint(colours).clip(0, self.alpha.white)
+        return replace(self, samples=colours.astype(self.samples.dtype))
+
+    def as_bands(self) -> "Raster":
+        """With every band as a measurement, and none as alpha."""
+        assert self.all_bands is not None
+        left_out = tuple(notice for notice in self.left_out if notice.kind != LeftOut.BANDS)
+        return replace(self, samples=self.all_bands, alpha=None, all_bands=None, left_out=left_out, for_networks=None)
+
+    def as_stored(self) -> "Raster":
+        """With its values taken as sRGB, whatever its file says."""
+        return replace(self, space=SRGB, gain_map=b"")
+
+    def peak(self) -> float:
+        assert self.white
+        return self.space.peak(self.samples, self.white)
+
+    def in_srgb(self, peak: float | None = None) -> "Raster":
+        """`peak` is the luminance that becomes white, by default that of its own highlights."""
+        if self.space == SRGB or self.bands != 3:
+            return self
+        assert self.white
+        converted = self.space.to_srgb(self.samples, self.white, peak or self.peak())
         white = 255 if converted.dtype == np.uint8 else 1
-        return replace(self, samples=converted, white=white, profile=b"", for_networks=None)
+        return replace(self, samples=converted, white=white, space=SRGB, for_networks=None)
+
+    def over_black(self) -> "Raster":
+        return replace(self, ground=0, for_networks=None) if self.alpha else self
 
     def shaved(self, border: int) -> "Raster":
         given = self.for_networks
@@ -108,32 +162,44 @@ class Raster:
             raise InputError(f"{self.name} has {self.bands} bands, which only psnr and ssim take. Give grey or RGB.")
 
     def as_learned(self) -> np.ndarray:
-        """What a learned model gets: [height, width, 3], of bytes unless the caller gave floats."""
+        """What a learned model gets: sRGB of [height, width, 3], in bytes unless the caller gave floats."""
         self.require_colour()
-        return self.for_networks() if self.for_networks else self.eight_bits()
+        raster = self.in_srgb()
+        return raster.for_networks() if raster.for_networks else raster.eight_bits()
+
+    def learned_views(self, views_of: Callable[[np.ndarray], list[np.ndarray]]) -> list[np.ndarray]:
+        """`views_of(as_learned())`, but only the views, which are of one size, are converted to sRGB."""
+        if self.space == SRGB or self.alpha:  # the ground is sRGB's white, so it is laid after converting
+            return views_of(self.as_learned())
+        self.require_colour()
+        is_bytes = self.samples.dtype == np.uint8 and self.white == 255
+        views = np.stack(views_of(self.eight_bits() if is_bytes else self.floats()))
+        converted = self.space.to_srgb(views, 255 if is_bytes else 1, self.peak())
+        return list(converted if is_bytes else np.rint(converted * 255).astype(np.uint8))
 
     def eight_bits(self) -> np.ndarray:
-        """As uint8 RGB, with any transparency shown over white."""
+        """Its values as uint8 RGB, with any transparency shown over the ground."""
         pixels = _grey_as_rgb(self._top_bytes())
         if not self.alpha:
             return pixels
         image = Image.fromarray(np.dstack([pixels, self.alpha._top_bytes()]))
-        return np.asarray(Image.alpha_composite(Image.new("RGBA", image.size, "white"), image).convert("RGB"))
+        ground = Image.new("RGBA", image.size, "white" if self.ground else "black")
+        return np.asarray(Image.alpha_composite(ground, image).convert("RGB"))
 
     def shown(self) -> np.ndarray:
-        """For a picture of it: as `eight_bits`, or of a spectral image its first band."""
-        return (self if self.bands == 3 else replace(self, samples=self.samples[..., :1])).eight_bits()
+        """For a picture of it: sRGB in bytes, or of a spectral image its first band."""
+        return (self.in_srgb() if self.bands == 3 else replace(self, samples=self.samples[..., :1])).eight_bits()
 
     def exact(self) -> np.ndarray:
         """What a full-reference metric gets: as `eight_bits` where that loses nothing, and else as `floats`."""
         return self.eight_bits() if self._fits_eight_bits() else self.floats()
 
     def floats(self) -> np.ndarray:
-        """float32 in 0-1, over white, and with grey as RGB."""
+        """float32 in 0-1, over the ground, and with grey as RGB."""
         values = self._in_unit_range()
         if self.alpha:
             opacity = self.alpha._in_unit_range()
-            values = values * opacity + (1 - opacity)
+            values = values * opacity + (1 - opacity) * self.ground
         return np.broadcast_to(values, (*self.size, self.bands))
 
     def _fits_eight_bits(self) -> bool:
@@ -154,6 +220,25 @@ class Raster:
         if bits > 8 and self.white == 2**bits - 1 and not self.is_float:
             return (self.samples >> (bits - 8)).astype(np.uint8)
         return np.rint(self._in_unit_range().clip(0, 1) * 255).astype(np.uint8)
+
+
+def checked_together(given: Sequence[Raster], data_range: float | None) -> list[Raster]:
+    """An image and any reference, each with a white that its samples lie within.
+
+    16-bit samples that are all dark may be shallower data. They are refused, unless the other image shows the scale.
+    """
+    rasters = [raster.within_range(data_range) for raster in given]
+    deep = [raster for raster in rasters if raster.white == 65535 and not data_range]
+    if any(raster._uses_16_bits() for raster in deep) or not any(raster.samples.any() for raster in deep):
+        return rasters
+    brightest = max(deep, key=lambda raster: raster.samples.max())
+    high = brightest.samples.max()
+    bits = next(bits for bits in (8, 10, 12, 14) if high < 2**bits)
+    raise InputError(
+        f"{brightest.name} has 16 bits but no value above {high}, so white is unknown. If it holds {bits}-bit data, "
+        f"score it with MODEL:data_range={2**bits - 1}, and if it is that dark, with data_range=65535. To train on it, "
+        "save it with 8 bits."
+    )
 
 
 def _grey_as_rgb(pixels: np.ndarray) -> np.ndarray:

@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jiqa.data.images import ImageFile, load_image, memory_share
+from jiqa.data.colour_spaces import SRGB
+from jiqa.data.images import ImageFile, load_image, memory_share, read_raster
 from jiqa.data.pixel_file import PixelFile
 from jiqa.data.policy import centre, resized
 from jiqa.data.processes import in_a_worker
-from jiqa.data.survey import Hashes, Sizes, content_hash
+from jiqa.data.raster import Raster
+from jiqa.data.survey import Hashes, Sizes, raster_hash
 from jiqa.data.threads import map_ahead
 from jiqa.distortions import Distortion
 from jiqa.errors import InputError
@@ -143,10 +145,12 @@ class ImageStore:
         if picture.distortion:
             pristine = self._numbers[self._key(picture._replace(distortion=None))]
             return distorted(self.pixels(pristine), picture.distortion, picture.level, picture.name)
-        image = load_image(picture.file)
-        if content_hash(image) != self.hashes[picture.file]:  # the file would keep it under the wrong name
+        raster = read_raster(picture.file).checked()
+        if raster.space == SRGB:  # what is hashed is then what is kept, and is made once
+            raster = Raster(raster.as_learned(), 255)
+        if raster_hash(raster) != self.hashes[picture.file]:  # the file would keep it under the wrong name
             raise InputError(f"{picture.file} has changed since this run began. Put it back, or start a new run.")
-        image = resized(image, picture.size)
+        image = resized(raster.as_learned(), picture.size)
         return centre(image, picture.longest_side) if picture.longest_side else image
 
     def _content(self) -> np.ndarray:

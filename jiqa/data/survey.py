@@ -2,15 +2,17 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from jiqa.data.colour_spaces import SRGB
 from jiqa.data.dataset import Dataset, Example
 from jiqa.data.images import ImageFile, memory_share, read_raster
 from jiqa.data.notices import Notice, Notices
+from jiqa.data.raster import Raster
 from jiqa.data.threads import map_ahead
 from jiqa.errors import InputError, listing
 from jiqa.progress import bar
@@ -25,6 +27,19 @@ def content_hash(pixels: np.ndarray) -> str:
     digest = hashlib.sha256(f"{pixels.shape[0]}x{pixels.shape[1]}".encode())
     digest.update(np.ascontiguousarray(pixels).data)
     return digest.hexdigest()[:16]
+
+
+def raster_hash(raster: Raster) -> str:
+    """The `content_hash` of its stored values; and after it, unless that is sRGB, a hash of its colour space."""
+    stored = content_hash(raster.as_stored().as_learned())
+    if raster.space == SRGB:
+        return stored
+    return f"{stored}-{hashlib.sha256(repr(astuple(raster.space)).encode()).hexdigest()[:8]}"
+
+
+def pixels_hash(file_hash: str) -> str:
+    """The part of a `raster_hash` by which a model knows its training images, with or without their profiles."""
+    return file_hash.partition("-")[0]
 
 
 def files_of(example: Example) -> tuple[ImageFile, ...]:
@@ -79,16 +94,16 @@ def survey(dataset: Dataset, smallest_side: int = 0) -> Survey:
     def inspect(file: ImageFile) -> _Inspected | InputError:
         try:
             raster = read_raster(file).checked()
-            pixels = raster.as_learned()
+            file_hash = raster_hash(raster)
         except InputError as error:
             return error
-        size = pixels.shape[:2]
+        size = raster.size
         if min(size) < smallest_side:
             return InputError(
                 f"{file}: {_shown(size)} is smaller than the {smallest_side}x{smallest_side} crop. "
                 "Remove it, or lower --config.network.crop."
             )
-        return _Inspected(content_hash(pixels), size, raster.notices())
+        return _Inspected(file_hash, size, raster.notices())
 
     files = list(dict.fromkeys(file for example in dataset.examples for file in files_of(example)))
     outcomes = list(bar(map_ahead(inspect, files, memory_share), "Checking images", len(files)))

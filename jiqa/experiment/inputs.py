@@ -12,7 +12,7 @@ from jiqa.data.images import ImageFile
 from jiqa.data.naming import open_scored, open_sources
 from jiqa.data.pairs import pairs_among
 from jiqa.data.splits import Split, SplitRule, split_by_scene
-from jiqa.data.survey import Hashes, Sizes, files_of, join_copies, require_references, usable
+from jiqa.data.survey import Hashes, Sizes, files_of, join_copies, pixels_hash, require_references, usable
 from jiqa.data.tables.options import TableOptions
 from jiqa.errors import InputError
 from jiqa.experiment.config import AnyStage, Settings
@@ -33,7 +33,7 @@ class Inputs:
     repeats: Sequence[dict[str, Split]] = ()  # by the same keys; only "data" has a test part
 
     def hashes_of(self, examples: Iterable[Example]) -> set[str]:
-        return {self.hashes[file] for example in examples for file in files_of(example)}
+        return {pixels_hash(self.hashes[file]) for example in examples for file in files_of(example)}
 
     def test_sets(self, number: int, part: str) -> dict[str, Dataset]:
         """What a repeat is tested on: that part of its split, if it has any, and the others."""

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jiqa.data.colour_spaces import SRGB
 from jiqa.data.dataset import Dataset
 from jiqa.data.images import HeldImage, ImageFile
 from jiqa.data.naming import open_scored
@@ -105,7 +106,8 @@ class _HeldImages(Locator):
 
 
 def _content(raster: Raster) -> str:
-    digest = hashlib.sha256(f"{raster.samples.shape} {raster.samples.dtype}".encode())
+    space = "" if raster.space == SRGB else f" {raster.space}"
+    digest = hashlib.sha256(f"{raster.samples.shape} {raster.samples.dtype}{space}".encode())
     for part in filter(None, (raster, raster.alpha)):
         digest.update(np.ascontiguousarray(part.samples).data)
     return digest.hexdigest()

@@ -10,7 +10,7 @@ import numpy as np
 
 from jiqa.data.dataset import Dataset, Example
 from jiqa.data.naming import known_shared_content
-from jiqa.data.survey import Hashes, files_of, survey
+from jiqa.data.survey import Hashes, files_of, pixels_hash, survey
 from jiqa.errors import InputError, listing
 from jiqa.evaluation.agreement import Evaluation, agreement
 from jiqa.evaluation.scored import Scored
@@ -40,7 +40,9 @@ def evaluate(
     if hashes is None:
         hashes = survey(dataset).hashes if trained_on.image_hashes else {}
     known = set(trained_on.image_hashes)
-    seen_scenes = {e.scene for e in dataset.examples if any(hashes.get(file) in known for file in files_of(e))}
+    seen_scenes = {
+        e.scene for e in dataset.examples if any(pixels_hash(hashes.get(file, "")) in known for file in files_of(e))
+    }
     examples = part_of(dataset, part, seen_scenes)
     if scorer.needs_reference and not any(example.reference for example in examples):
         raise InputError(f"{scorer.name} needs references, and {dataset.name} has none. Add a 'reference' column.")

@@ -19,6 +19,7 @@ from jiqa.ops.colour import Luma, as_checked_array, shaved, studio_luma
 from jiqa.ops.filters import as_floats, box_reduce, weighted_sum
 from jiqa.ops.masks import checked_mask
 from jiqa.ops.platforms import is_tracing, staged
+from jiqa.ops.ranges import nan_if_off_scale
 
 SMALLEST_SIDES = {"psnr": 1, "ssim": 11, "ms_ssim": 176, "gmsd": 4, "fsim": 8, "vsi": 8, "niqe": 96, "brisque": 16}
 TAKE_ANY_BANDS = {"psnr", "ssim"}
@@ -61,7 +62,8 @@ def per_image(
     if mask is not None:
         mask = checked_mask(shaved(checked_mask(mask, arrays[0].shape), border, has_bands=False))[..., None]
     program = _Program(function, tuple(options.items()), data_range and float(data_range), luma, int(border))
-    return _jitted(program, arrays[0].shape[-3:], _needs_serial_ffts(metric, [*arrays, mask]))(mask, *arrays)
+    results = _jitted(program, arrays[0].shape[-3:], _needs_serial_ffts(metric, [*arrays, mask]))(mask, *arrays)
+    return nan_if_off_scale(results, arrays[1], data_range) if len(arrays) == 2 else results
 
 
 def _has_channels_last(shape: tuple[int, ...], metric: str) -> bool:

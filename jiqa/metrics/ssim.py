@@ -34,7 +34,7 @@ SCALE_WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
 class Form(NamedTuple):
     """`ssim`'s switches."""
 
-    downsample: bool = True
+    downsample: bool = False
     per_band: bool = False
     window: str = "gaussian"
     edges: str = "valid"
@@ -52,7 +52,7 @@ class Form(NamedTuple):
 def ssim(
     image: ArrayLike,
     reference: ArrayLike,
-    downsample: bool = True,
+    downsample: bool = False,
     *,
     round_grey: bool = True,
     data_range: float | None = None,
@@ -99,7 +99,7 @@ def ssim(
 
 
 def ssim_map(
-    image: ArrayLike, reference: ArrayLike, downsample: bool = True, *, data_range: float | None = None
+    image: ArrayLike, reference: ArrayLike, downsample: bool = False, *, data_range: float | None = None
 ) -> Array:
     """SSIM at each place where the window fits.
 

@@ -75,13 +75,13 @@ def _niqe(model: metrics.PristineModel | None = None) -> _Formula:
     return _Formula(function, partial(_niqe_of_whole_blocks, model=model), function)
 
 
-# As losses, the metrics leave grey unrounded and SSIM does not reduce, so that the smallest change of a pixel counts.
+# As losses, the metrics leave grey unrounded, so that the smallest change of a pixel counts.
 _FORMULAS = {
     "psnr": _Formula(metrics.psnr, any_size.psnr, _psnr_loss, metrics.psnr_map, label="dB", limits=(15.0, 45.0)),
     "ssim": _Formula(
         metrics.ssim,
         any_size.ssim,
-        partial(_complement, metrics.ssim, downsample=False, round_grey=False),
+        partial(_complement, metrics.ssim, round_grey=False),
         whole_map,
         _SSIMSwitches(),
     ),
@@ -115,6 +115,7 @@ class MetricScorer(Scorer):
         self.has_map = self._formula.local is not None
         self._reading = self._formula.options
         self._takes_mask = self.needs_reference
+        self._takes_any_bands = self._metric in TAKE_ANY_BANDS
 
     def loss(self, images: ArrayLike, reference: ArrayLike | None = None, *, mask: ArrayLike | None = None) -> Array:
         self._refuse_mask(mask)
@@ -154,7 +155,7 @@ class MetricScorer(Scorer):
         return QualityMap(np.asarray(local), None, self._formula.label, self._formula.limits)
 
     def _arrays(self, pair: Checked) -> list[np.ndarray]:
-        if self._metric not in TAKE_ANY_BANDS:
+        if not self._takes_any_bands:
             pair.image.require_colour()
         return [raster.exact() for raster in pair.rasters]
 

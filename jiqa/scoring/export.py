@@ -22,7 +22,7 @@ _INPUTS = ("images", "references")
 
 
 def to_onnx(scorer: Scorer, size: tuple[int, int] | None) -> onnx.ModelProto:
-    if scorer.name in PERCEPTUAL:
+    if scorer.name.partition(":")[0] in PERCEPTUAL:
         raise InputError(f"{scorer.name} cannot be exported. Export a model that was trained on ratings or rankings.")
     if not isinstance(scorer, LearnedScorer) or scorer.model.network().is_fitted:
         raise InputError(

@@ -20,7 +20,7 @@ from jiqa.errors import InputError
 
 _IMAGE = "The image"
 _REFERENCE = "The reference"
-_WHITES = {"uint8": 255, "uint16": 65535}
+_WHITES = {"uint8": 255, "uint16": 65535, "float32": 1}
 # Neither a Pillow image nor an open file may be read by two threads at once. Each object has one of these, by its id.
 _LOCKS = [threading.Lock() for _ in range(61)]
 
@@ -180,9 +180,11 @@ def _from_array(pixels: np.ndarray, role: str) -> Raster:
     has_channels_last = bands in {1, 3, 4} or bands < min(pixels.shape[:2])
     if pixels.ndim not in {2, 3} or not pixels.size or not has_channels_last:
         raise InputError(f"An image array is [height, width, 3]; got {pixels.shape}. Put the channels last.")
-    if "float" in pixels.dtype.name:  # by name, so that bfloat16 counts
-        raster = raster_of(pixels.astype(np.float32, copy=False), 1, last_is_alpha=bands == 4)
-        return replace(raster, name=role, for_networks=raster.floats)
-    if pixels.dtype.kind not in "iu":
+    is_float = "float" in pixels.dtype.name  # by name, so that bfloat16 counts
+    if is_float:
+        pixels = pixels.astype(np.float32, copy=False)
+    elif pixels.dtype.kind not in "iu":
         raise InputError(f"An image array is uint8, uint16 or float in 0-1; got {pixels.dtype}. Convert it to one.")
-    return replace(raster_of(pixels, _WHITES.get(pixels.dtype.name), last_is_alpha=bands == 4), name=role)
+    raster = raster_of(pixels, _WHITES.get(pixels.dtype.name), last_is_alpha=bands == 4)
+    all_bands = pixels if bands == 4 else None  # an array does not say whether its fourth is alpha
+    return replace(raster, name=role, all_bands=all_bands, for_networks=raster.floats if is_float else None)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from jiqa.data.policy import cut_mirrored, mirrored
 from jiqa.errors import InputError
 from jiqa.models.classical import Fitted
 from jiqa.models.variables import Variables
+from jiqa.ops.ranges import nan_if_off_scale
 from jiqa.scoring.batching import BatchedNetwork, CropList, outputs_of
 from jiqa.scoring.model import Model
 from jiqa.scoring.pending import Pending
@@ -81,6 +82,8 @@ class LearnedScorer(Scorer):
         outputs = outputs_of(self.model.network(), self.model.variables, *map(self._traced_views, pictures))
         crops = self._predictions(outputs)
         mean = jnp.average(crops.score, axis=-1, weights=crops.weight)
+        if self.needs_reference:
+            mean = nan_if_off_scale(mean, pictures[1])
         return 1 - self.model.scale.quality(mean) if self.model.scale else mean
 
     def _traced_views(self, images: Array) -> Array:
@@ -106,11 +109,12 @@ class LearnedScorer(Scorer):
 
     def _prepare(self, pair: Checked) -> list[CropList]:
         """The crops: as a copy that lets a large image go, unless they overlap and so are the larger."""
-        pictures = pair.as_learned()
-        views = [self.model.policy.views(picture, self.model.crop) for picture in pictures]
+        views_of = partial(self.model.policy.views, side=self.model.crop)
+        views = [raster.learned_views(views_of) for raster in pair.rasters]
         if self._summary:
             return [[self._summary(view) for view in views[0]]]
-        return [np.stack(crops) if len(crops) * crops[0].size <= pictures[0].size else crops for crops in views]
+        values = 3 * math.prod(pair.image.size)
+        return [np.stack(crops) if len(crops) * crops[0].size <= values else crops for crops in views]
 
     def _queue(self) -> Callable[[Any], Pending]:
         outputs = self._known_outputs or self._batched.queue().add

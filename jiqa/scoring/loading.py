@@ -41,16 +41,16 @@ def load(model: str | os.PathLike[str] = DEFAULT_MODEL, **options: Any) -> Score
         model: A shipped model (`photo-lite` or `photo`), a metric (`ssim`, `lpips`, `niqe:FILE.mat`, ...), a model or
             work directory, or `hf://OWNER/NAME[@REVISION]`. Options may follow, as in `ssim:luma=true,border=4`.
         **options: `data_range` is the value of white, such as 1023 for 10-bit data in 16-bit files. With
-            `manage_colour`, an image that has an ICC profile is first converted to sRGB. `luma` scores the studio-
-            range Y of colour images, and `border` leaves out so many pixels on each side. A full-reference metric
-            also takes its function's own switches, and a `mask` of `[height, width]`. LPIPS and DISTS take
-            `weights` and `precision`, and `net` or `resize`.
+            `manage_colour=False`, colour profiles and tags are ignored. `luma` scores the studio-range Y of colour
+            images, and `border` leaves out so many pixels on each side. A full-reference metric also takes its
+            function's own switches, and a `mask` of `[height, width]`. LPIPS and DISTS take `weights` and
+            `precision`, and `net` or `resize`.
 
     Returns:
         Its scorer.
 
     Examples:
-        >>> jiqa.load("ssim", downsample=False).needs_reference
+        >>> jiqa.load("ssim", luma=True).needs_reference
         True
     """
     return load_at(model, "float32", **options)
@@ -60,15 +60,17 @@ def load_at(model: str | os.PathLike[str], precision: str, /, **options: Any) ->
     """As `load`, with a learned model's network computing in this type."""
     if not isinstance(model, str | os.PathLike):
         raise InputError(f"A model is a name or a path; got {type(model).__name__}. Try jiqa.load('photo-lite').")
-    model, written = split_options(model)
+    name, written = split_options(model)
     options = written | options
-    scorer = _scorer(model, precision)
+    scorer = _scorer(name, precision)
     if "precision" in scorer._reading.__struct_fields__:
         options.setdefault("precision", precision)
     mask = options.pop("mask", None)
     if options:
         scorer._reading = _checked_options(scorer, options)
     scorer._finish_loading()
+    if written:
+        scorer.name = os.fspath(model)
     return scorer if mask is None else scorer._within(mask)
 
 

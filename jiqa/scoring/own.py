@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
 from jiqa.errors import InputError
+from jiqa.ops.ranges import nan_if_off_scale
 from jiqa.scoring.pending import Pending, finished
 from jiqa.scoring.reading import Checked
 from jiqa.scoring.scorer import QualityMap, Scorer
@@ -37,11 +38,14 @@ class OwnScorer(Scorer):
         pictures = [ops.to_unit_range(self._reading.traced(each)) for each in given]
         signature = ",".join(["(h,w,c)"] * len(pictures)) + "->()"
         scores = jnp.vectorize(self._function, signature=signature)(*jnp.broadcast_arrays(*pictures))
+        if self.needs_reference:
+            scores = nan_if_off_scale(scores, pictures[1])
         return jnp.asarray(-scores if self.higher_is_better else scores)
 
     def _prepare(self, pair: Checked) -> tuple[str, list[np.ndarray]]:
         pair.image.require_colour()
-        return pair.image.name, [raster.floats() for raster in pair.rasters]
+        rasters = pair.rasters if self.needs_reference else [pair.image.in_srgb()]
+        return pair.image.name, [raster.floats() for raster in rasters]
 
     def _queue(self) -> Callable[[Any], Pending]:
         return lambda prepared: finished(self._score(*prepared))

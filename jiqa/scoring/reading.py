@@ -8,15 +8,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
-from jiqa.data import profiles
-from jiqa.data.notices import Notice
-from jiqa.data.raster import Raster
+from jiqa.data.colour_spaces import are_alike
+from jiqa.data.notices import LeftOut, Notice
+from jiqa.data.raster import Raster, checked_together
 from jiqa.errors import InputError
 from jiqa.ops.colour import shaved, studio_luma
 from jiqa.ops.masks import checked_mask
 from jiqa.records import Natural, Positive, Record
 
-_MANAGE = "To convert to sRGB first, use MODEL:manage_colour=true."
+_REFUSALS = {
+    LeftOut.FRAMES: "has several pages or frames, and a pair is compared as one picture. Save each as a file",
+    LeftOut.BANDS: "has bands beside its picture, which would not be compared. Remove them; or to count them, use psnr "
+    "or ssim on TIFF files of the same bands",
+}
 
 
 class Checked(NamedTuple):
@@ -39,15 +43,20 @@ class Reading(Record, frozen=True):
     """The options that every scorer takes. A subclass adds a scorer's own."""
 
     data_range: Positive | None = None  # the value of white
-    manage_colour: bool = False
+    manage_colour: bool = True
     luma: bool | Literal["rounded"] = False
     border: Natural = 0
 
-    def applied(self, given: list[Raster], mask: np.ndarray | None) -> Checked:
-        """Apply the options to an image and any reference."""
-        rasters = [raster.checked(self.data_range) for raster in given]
-        if self.manage_colour:
-            rasters = [raster.in_srgb() for raster in rasters]
+    def applied(self, given: list[Raster], mask: np.ndarray | None, *, takes_any_bands: bool = False) -> list[Checked]:
+        """Apply the options to an image and any reference.
+
+        A pair with transparency gives two, over white and over black, since either ground alone can hide a difference.
+        """
+        if not self.manage_colour:
+            given = [raster.as_stored() for raster in given]
+        if takes_any_bands and not self.luma:
+            given = _with_all_bands(given)
+        rasters = checked_together(given, self.data_range)
         if mask is not None:
             try:
                 mask = self.traced_mask(mask, rasters[0].samples.shape)
@@ -56,10 +65,29 @@ class Reading(Record, frozen=True):
         if self.border:
             rasters = [raster.shaved(self.border) for raster in rasters]
         notices = [notice for raster in rasters for notice in raster.notices()]
-        notices += _of_two(*rasters) if len(rasters) == 2 else _of_one(*rasters)
+        if len(rasters) == 1:
+            [image] = rasters
+            if image.alpha:
+                notices.append(
+                    Notice("alpha", f"{image.name} has an alpha band, and is scored as it looks over white.")
+                )
+            return [Checked(self._in_luma([image.in_srgb()])[0] if self.luma else image, None, mask, notices)]
+        _require_whole(rasters)
+        notices += _of_gain_maps(*rasters)
+        forms = [_in_one_space(*rasters)]
+        if any(raster.alpha for raster in rasters):
+            forms.append([raster.over_black() for raster in forms[0]])
+        return [Checked(image, reference, mask, notices) for image, reference in map(self._in_luma, forms)]
+
+    def shown(self, image: Raster) -> np.ndarray:
+        """For a picture of an image that has been scored."""
+        image = image if self.manage_colour else image.as_stored()
+        return image.within_range(self.data_range).shown()
+
+    def _in_luma(self, rasters: list[Raster]) -> list[Raster]:
         if self.luma and any(raster.samples.shape[2] > 1 for raster in rasters):
-            rasters = [self._luma_of(raster) for raster in rasters]
-        return Checked(rasters[0], rasters[1] if len(rasters) == 2 else None, mask, notices)
+            return [self._luma_of(raster) for raster in rasters]
+        return rasters
 
     def _luma_of(self, raster: Raster) -> Raster:
         if raster.bands != 3:
@@ -88,33 +116,41 @@ class Reading(Record, frozen=True):
         return checked_mask(shaved(checked_mask(mask, images_shape), self.border, has_bands=False))
 
 
-def _of_one(image: Raster) -> list[Notice]:
-    notices = []
-    if image.alpha:
-        notices.append(Notice("alpha", f"{image.name} has an alpha band, and is scored as it looks over white."))
-    if profiles.differs_from_srgb(image.profile):
-        text = f"{image.name} is in {profiles.description(image.profile)}, and its values are scored as sRGB."
-        notices.append(Notice("colour profiles", f"{text} {_MANAGE}"))
-    return notices
+def _with_all_bands(rasters: list[Raster]) -> list[Raster]:
+    """Count the bands that are not known to be alpha, if both have the same ones, and they are not just opaque."""
+    shapes = {None if raster.all_bands is None else raster.all_bands.shape for raster in rasters}
+    if len(shapes) > 1 or None in shapes or not any(raster.alpha or raster.left_out for raster in rasters):
+        return rasters
+    return [raster.as_bands() for raster in rasters]
 
 
-def _of_two(image: Raster, reference: Raster) -> list[Notice]:
-    """The warnings for a pair. A property that both images share cannot affect their comparison."""
-    notices = []
-    if _differ(image.alpha, reference.alpha):
-        if _differ(image, reference):
-            text = "its alpha differs from its reference's, and both are compared as they look over white"
-        else:
-            text = "only its alpha differs from its reference's. Over white they are the same, and are scored so"
-        notices.append(Notice("alpha", f"{image.name}: {text}."))
-    if not profiles.are_alike(image.profile, reference.profile):
-        own, original = (profiles.description(raster.profile) for raster in (image, reference))
-        text = f"{image.name} has the colour profile {own}, and its reference {original}. Their values are compared."
-        notices.append(Notice("colour profiles", f"{text} {_MANAGE}"))
-    return notices
+def _require_whole(rasters: list[Raster]) -> None:
+    for raster in rasters:
+        for kind, refusal in _REFUSALS.items():
+            if any(notice.kind == kind for notice in raster.left_out):
+                raise InputError(f"{raster.name} {refusal}.")
 
 
-def _differ(first: Raster | None, second: Raster | None) -> bool:
-    if not (first and second):
-        return first is not second
-    return not np.allclose(first.floats(), second.floats(), rtol=0, atol=1e-6)
+def _in_one_space(image: Raster, reference: Raster) -> list[Raster]:
+    """As they are stored if they share a colour space, and else in sRGB."""
+    if are_alike(image.space, reference.space):
+        return [image, reference]
+    if image.bands != 3:
+        raise InputError(
+            f"{image.name} and its reference are in different colour spaces, and {image.bands} bands cannot be "
+            "converted. To compare their values, use MODEL:manage_colour=false."
+        )
+    peak = max(image.peak(), reference.peak())
+    return [image.in_srgb(peak), reference.in_srgb(peak)]
+
+
+def _of_gain_maps(image: Raster, reference: Raster) -> list[Notice]:
+    if image.gain_map == reference.gain_map:
+        return []
+    if image.gain_map and reference.gain_map:
+        cause = "it and its reference each have a gain map"
+    else:
+        cause = (
+            "only it has a gain map, and not its reference" if image.gain_map else "only its reference has a gain map"
+        )
+    return [Notice(LeftOut.GAIN_MAP, f"{image.name}: {cause}. Their base images alone are compared.")]

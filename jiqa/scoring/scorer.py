@@ -5,6 +5,7 @@ import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import repeat, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -62,6 +63,7 @@ class Scorer(ABC):
     _training_data = TrainingData()
     _reading = Reading()
     _takes_mask = False
+    _takes_any_bands = False
     _names_faults = False
     _mask: np.ndarray | None = None
 
@@ -163,7 +165,7 @@ class Scorer(ABC):
         )
 
     def _one(self, image: Any, reference: Any) -> Checked:
-        pair = checked(self, read_pair(image, reference if self.needs_reference else None))
+        pair = worst_form(self, read_pair(image, reference if self.needs_reference else None))
         Notices().add(pair.notices)
         return pair
 
@@ -230,7 +232,7 @@ class Prepared(NamedTuple):
     """One image, ready for some scorers."""
 
     name: str
-    inputs: list[Any]  # for each scorer, what its `_prepare` gave, or an error
+    inputs: list[Any]  # for each scorer, what its `_prepare` gave for each form of the pair, or an error
     notices: list[Notice]
     pair: Pair | None = None  # where the caller needs the pixels again
     pictures: Any = None  # of it, where the caller makes a page
@@ -240,12 +242,12 @@ def prepare(scorers: Iterable[Scorer], pair: Pair) -> Prepared:
     prepared = Prepared(pair.name, [], [])
     for scorer in scorers:
         try:
-            taken = checked(scorer, pair)
-            prepared.inputs.append(scorer._prepare(taken))
+            forms = checked(scorer, pair)
+            prepared.inputs.append([scorer._prepare(form) for form in forms])
         except InputError as error:
             prepared.inputs.append(error.with_traceback(None))  # which would keep the pixels
         else:
-            prepared.notices.extend(taken.notices)
+            prepared.notices.extend(forms[0].notices)
     return prepared
 
 
@@ -257,8 +259,8 @@ def score_prepared(
 
     def queued(image: Prepared) -> tuple[Prepared, list[Pending]]:
         scores = [
-            finished(given) if isinstance(given, InputError) else add(given)
-            for add, given in zip(queues, image.inputs, strict=True)
+            finished(given) if isinstance(given, InputError) else _worst(scorer, [add(form) for form in given])
+            for scorer, add, given in zip(scorers, queues, image.inputs, strict=True)
         ]
         return image._replace(inputs=[]), scores
 
@@ -271,6 +273,29 @@ def score_prepared(
             yield image, outcomes
 
 
+def _worst(scorer: Scorer, scores: list[Pending]) -> Pending:
+    if len(scores) == 1:
+        return scores[0]
+    return Pending(
+        lambda: all(score.is_ready() for score in scores),
+        lambda: max((score.result() for score in scores), key=partial(_badness, scorer)),
+    )
+
+
+def _badness(scorer: Scorer, outcome: float | InputError) -> float:
+    if isinstance(outcome, InputError) or math.isnan(outcome):
+        return math.inf
+    return -outcome if scorer.higher_is_better else outcome
+
+
+def worst_form(scorer: Scorer, pair: Pair) -> Checked:
+    """The form of a pair that its score is of."""
+    forms = checked(scorer, pair)
+    if len(forms) == 1:
+        return forms[0]
+    return max(forms, key=lambda form: _badness(scorer, scorer._details(form)["score"]))
+
+
 def _no_value(scorer: Scorer, name: str) -> InputError:
     if scorer._mask is not None:
         return InputError(f"{name}: the mask is only at the edge, where {scorer.name} has no window. Widen it.")
@@ -280,7 +305,8 @@ def _no_value(scorer: Scorer, name: str) -> InputError:
     )
 
 
-def checked(scorer: Scorer, pair: Pair) -> Checked:
+def checked(scorer: Scorer, pair: Pair) -> list[Checked]:
+    """The forms in which this scorer takes a pair. The worst of their scores counts."""
     name, image, reference = pair
     if isinstance(image, InputError):
         raise image
@@ -299,4 +325,4 @@ def checked(scorer: Scorer, pair: Pair) -> Checked:
         raise reference
     if reference is None:
         raise InputError(f"{name}: {scorer.name} needs its reference, the undistorted original.")
-    return scorer._reading.applied([image, reference], scorer._mask)
+    return scorer._reading.applied([image, reference], scorer._mask, takes_any_bands=scorer._takes_any_bands)

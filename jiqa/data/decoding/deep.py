@@ -1,4 +1,4 @@
-"""PNG, JPEG 2000, AVIF and PNM of more than 8 bits, which Pillow would cut to 8, or misread."""
+"""PNG, JPEG, JPEG 2000, AVIF, HEIC and PNM of more than 8 bits, which Pillow would cut to 8, or misread."""
 
 import io
 from dataclasses import replace
@@ -6,8 +6,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from jiqa.data.decoding import pillow
+from jiqa.data.decoding import pillow, tags
 from jiqa.data.raster import Raster, raster_of, upright
+from jiqa.errors import InputError
 
 _HEADER_BYTES = 2**20  # a profile may stand before the depth
 _JPEG_2000_START = b"\xff\x4f\xff\x51"
@@ -20,11 +21,12 @@ def decode(header: Any, stream: IO[bytes]) -> Raster | None:
         return None
     stream.seek(0)
     content = stream.read()
-    samples = upright(_samples(header, content, white), header.getexif().get(pillow.ORIENTATION, 1))
-    profile = header.info.get("icc_profile") or b""
-    raster = replace(raster_of(samples, white), profile=profile, left_out=pillow.more_frames(header))
-    if header.format in {"PNG", "JPEG2000"}:
-        return raster
+    samples = upright(_samples(header, content, white), tags.orientation(header))
+    raster = replace(raster_of(samples, white), left_out=pillow.more_frames(header))
+    if header.mode == "RGBa":
+        raster = raster.without_premultiplying()
+    if header.format not in {"AVIF", "HEIF", "PPM"}:
+        return raster.with_stated_depth(tags.significant_bits(header, stream))
     # Pillow rounds these to 8 bits in its own way, and models know their training images by those values.
     return replace(raster, for_networks=lambda: pillow.decode(pillow.open_header(io.BytesIO(content))).eight_bits())
 
@@ -33,6 +35,8 @@ def _white(header: Any, stream: IO[bytes]) -> int:
     if header.format == "PPM":
         [tile] = header.tile
         return int(tile.args[-1]) if tile.codec_name == "ppm" and tile.args[-1] > 255 else 255
+    if header.format in {"JPEG", "MPO", "HEIF"} and header.mode != "I;16":
+        return int(2 ** header.info.get("bit_depth", 8) - 1)
     if header.format not in {"PNG", "JPEG2000", "AVIF"} or header.mode in {"CMYK", "P", "PA"}:
         return 255
     stream.seek(0)
@@ -53,6 +57,16 @@ def _samples(header: Any, content: bytes, white: int) -> np.ndarray:
         return imagecodecs.png_decode(content)
     if header.format == "AVIF":
         return imagecodecs.avif_decode(content, 0)
+    if header.format == "HEIF":
+        import pillow_heif
+
+        return np.array(pillow_heif.open_heif(content, convert_hdr_to_8bit=False, hdr_to_16bit=False))
+    if header.format in {"JPEG", "MPO"}:
+        if header.mode == "CMYK":
+            raise InputError(f"it is a CMYK JPEG of {white.bit_length()} bits. Save it as RGB.")
+        if content.rfind(b"\xff\xd9") < content.rfind(b"\xff\xda"):  # libjpeg would make up the rest
+            raise EOFError("its pixels end early")
+        return imagecodecs.jpeg8_decode(content)
     if header.format == "JPEG2000":
         samples = imagecodecs.jpeg2k_decode(content, planar=False)
         if samples.dtype.kind == "i":  # signed samples are centred on 0

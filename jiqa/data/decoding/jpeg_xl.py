@@ -1,151 +1,171 @@
-"""JPEG XL. imagecodecs gives the samples, but neither the size beforehand nor the depth, so the header is read here."""
+"""JPEG XL, through the C interface of the libjxl that comes with imagecodecs.
 
+imagecodecs' own function gives the samples alone: no depth, no colour space, and for a lossy file with an ICC profile,
+linear light in 8 bits. The Pillow plug-ins that give the profile are under the GPL.
+"""
+
+import ctypes
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from ctypes import byref, c_double, c_size_t, c_uint32, c_void_p
 from dataclasses import replace
-from typing import IO, NamedTuple
+from typing import IO, Any
 
-from jiqa.data.notices import Notice
+import numpy as np
+
+from jiqa.data import colour_spaces
+from jiqa.data.colour_spaces import ColourSpace
+from jiqa.data.decoding import boxes, tags
+from jiqa.data.notices import LeftOut, Notice
 from jiqa.data.raster import MORE_FRAMES, Raster, check_size, raster_of, white_of
+from jiqa.errors import InputError
 
 SIGNATURES = (b"\xff\x0a", b"\0\0\0\x0cJXL ")
-_RATIOS = (None, (1, 1), (12, 10), (4, 3), (3, 2), (16, 9), (5, 4), (2, 1))
-_HEADER_BYTES = 4096
-_ALPHA, _SPOT_COLOUR, _COLOUR_FILTER = 0, 2, 5
+_HEADER_BYTES = 2**20  # metadata may stand before the size
+
+# The constants and structures of jxl/decode.h.
+_SUCCESS = 0
+_NEEDS_BUFFER = 5
+_BASIC_INFO = 0x40
+_COLOUR_ENCODING = 0x100
+_FULL_IMAGE = 0x1000
+_ORIGINAL_PROFILE = 0
+_DEPTH_FROM_CODESTREAM = 1
+_GAMMA = 65535
+_DATA_TYPES = {"float32": 0, "uint8": 2, "uint16": 3}
 
 
-class _Header(NamedTuple):
-    size: tuple[int, int]
-    bits: int = 8
-    is_animated: bool = False
-    has_srgb_primaries: bool = True
+class _BasicInfo(ctypes.Structure):
+    _fields_ = (
+        *((name, c_uint32) for name in ("has_container", "width", "height", "bits", "exponent_bits")),
+        ("tone_mapping", c_uint32 * 4),
+        *((name, c_uint32) for name in ("uses_original_profile", "has_preview", "has_animation", "orientation")),
+        *((name, c_uint32) for name in ("colours", "extras", "alpha_bits", "alpha_exponent_bits", "is_premultiplied")),
+        ("rest", c_uint32 * 33),
+    )
+
+
+class _ColourEncoding(ctypes.Structure):
+    _fields_ = (
+        ("model", c_uint32),
+        ("white_code", c_uint32),
+        ("white", c_double * 2),
+        ("primaries_code", c_uint32),
+        ("primaries", c_double * 6),
+        ("transfer", c_uint32),
+        ("gamma", c_double),
+        ("intent", c_uint32),
+    )
+
+
+class _PixelFormat(ctypes.Structure):
+    _fields_ = (("bands", c_uint32), ("data_type", c_uint32), ("endianness", c_uint32), ("alignment", c_size_t))
+
+
+class _ColourManager(ctypes.Structure):
+    _fields_ = (("pointers", c_void_p * 8),)
 
 
 def size(stream: IO[bytes]) -> tuple[int, int]:
-    return _read_header(stream).size
+    with _decoder(stream.read(_HEADER_BYTES)) as decoder:
+        info = decoder.basic_info()
+        return info.height, info.width
 
 
 def decode(stream: IO[bytes]) -> Raster:
-    import imagecodecs
-
-    header = _read_header(stream)
-    check_size(*header.size)
-    stream.seek(0)
-    samples = imagecodecs.jpegxl_decode(stream.read(), 0)
-    left_out = [MORE_FRAMES] if header.is_animated else []
-    if not header.has_srgb_primaries:
-        text = "it has a colour profile, which jiqa cannot read in JPEG XL, so its values are taken as sRGB"
-        left_out.append(Notice("colour profiles", text))
-    if samples.ndim == 3 and sorted(samples.shape[:2]) != sorted(header.size):  # with extra bands, they come first
-        left_out.append(Notice("bands", f"only the first of its {len(samples)} bands is read"))
-        samples = samples[0]
-    return replace(raster_of(samples, white_of(samples, header.bits)), left_out=tuple(left_out))
-
-
-class _Bits:
-    def __init__(self, data: bytes) -> None:
-        self._left = int.from_bytes(data, "little")
-
-    def take(self, count: int) -> int:
-        self._left, value = divmod(self._left, 2**count)
-        return value
-
-    def field(self, *forms: tuple[int, int]) -> int:
-        """Two bits choose among four forms, each an offset and a count of bits."""
-        offset, count = forms[self.take(2)]
-        return offset + self.take(count)
-
-    def choice(self) -> int:
-        return self.field((0, 0), (1, 0), (2, 4), (18, 6))
+    content = stream.read()
+    with _decoder(content) as decoder:
+        info = decoder.basic_info()
+        check_size(info.height, info.width)
+        space = decoder.colour_space(info)
+        samples = decoder.first_frame(info)
+        left_out = [MORE_FRAMES] if info.has_animation and decoder.advance() != _SUCCESS else []
+    if unread := info.extras - bool(info.alpha_bits):
+        left_out.append(Notice(LeftOut.BANDS, f"{unread} band(s) beside its picture are not read"))
+    raster = raster_of(samples, white_of(samples, info.bits))
+    gain_map = boxes.content_of(stream, b"jhgm") if info.has_container else b""
+    return replace(
+        raster.without_premultiplying() if info.is_premultiplied else raster,
+        space=space,
+        gain_map=gain_map and tags.digest(gain_map),
+        left_out=tuple(left_out),
+    )
 
 
-def _read_header(stream: IO[bytes]) -> _Header:
-    """The fields of ISO/IEC 18181-1, as far as the colour space."""
-    bits = _Bits(_start_of_codestream(stream)[2:])
-    size = _size(bits)
-    if bits.take(1):  # all else is as by default
-        return _Header(size)
-    is_animated = False
-    if bits.take(1):
-        bits.take(3)  # the orientation, which the decoder applies
-        if bits.take(1):
-            _size(bits)  # to show it at
-        if bits.take(1):
-            _skip_preview(bits)
-        if is_animated := bool(bits.take(1)):
-            _skip_timing(bits)
-    depth = _depth(bits)
-    bits.take(1)
-    for _ in range(bits.field((0, 0), (1, 0), (2, 4), (1, 12))):
-        _skip_extra_band(bits)
-    bits.take(1)  # whether it is stored as XYB, which the decoder undoes
-    return _Header(size, depth, is_animated, _has_srgb_primaries(bits))
+class _Decoder:
+    """Its methods are called in the order in which they stand."""
+
+    def __init__(self, handle: c_void_p) -> None:
+        self._handle = handle
+
+    def call(self, name: str, *arguments: Any, expected: int = _SUCCESS) -> None:
+        if (status := self._status(name, *arguments)) != expected:
+            raise ValueError(f"JxlDecoder{name} gave {status}")
+
+    def advance(self) -> int:
+        return self._status("ProcessInput")
+
+    def basic_info(self) -> _BasicInfo:
+        self.call("ProcessInput", expected=_BASIC_INFO)
+        self.call("GetBasicInfo", byref(info := _BasicInfo()))
+        return info
+
+    def colour_space(self, info: _BasicInfo) -> ColourSpace:
+        """The space of the original, which the samples are then decoded to."""
+        self.call("ProcessInput", expected=_COLOUR_ENCODING)
+        if self._status("GetColorAsEncodedProfile", _ORIGINAL_PROFILE, byref(tag := _ColourEncoding())) == _SUCCESS:
+            transfer = (
+                colour_spaces.transfer_of_gamma(tag.gamma)
+                if tag.transfer == _GAMMA
+                else colour_spaces.transfer_of_code(tag.transfer)
+            )
+            primaries = (*tag.white, *tag.primaries) if info.colours == 3 else ()
+            return colour_spaces.from_chromaticities(primaries, transfer)
+        self.call("GetICCProfileSize", _ORIGINAL_PROFILE, byref(length := c_size_t()))
+        profile = ctypes.create_string_buffer(length.value)
+        self.call("GetColorAsICCProfile", _ORIGINAL_PROFILE, profile, length)
+        if not info.uses_original_profile:
+            self.call("SetCms", _library().JxlGetDefaultCms().contents)
+            self.call("SetOutputColorProfile", None, profile, length)
+        return colour_spaces.from_profile(profile.raw)
+
+    def first_frame(self, info: _BasicInfo) -> np.ndarray:
+        self.call("ProcessInput", expected=_NEEDS_BUFFER)
+        dtype = "float32" if info.exponent_bits or info.bits > 16 else "uint16" if info.bits > 8 else "uint8"
+        samples = np.empty((info.height, info.width, info.colours + bool(info.alpha_bits)), dtype)
+        layout = _PixelFormat(samples.shape[2], _DATA_TYPES[dtype])
+        self.call("SetImageOutBuffer", byref(layout), c_void_p(samples.ctypes.data), c_size_t(samples.nbytes))
+        if dtype != "float32":
+            self.call("SetImageOutBitDepth", (c_uint32 * 3)(_DEPTH_FROM_CODESTREAM))
+        self.call("ProcessInput", expected=_FULL_IMAGE)
+        return samples
+
+    def _status(self, name: str, *arguments: Any) -> int:
+        return int(getattr(_library(), f"JxlDecoder{name}")(self._handle, *arguments))
 
 
-def _start_of_codestream(stream: IO[bytes]) -> bytes:
-    stream.seek(0)
-    if (start := stream.read(_HEADER_BYTES)).startswith(SIGNATURES[0]):
-        return start
-    place = 0
-    while True:
-        stream.seek(place)
-        length = int.from_bytes(stream.read(4))
-        kind = stream.read(4)
-        if length == 1:
-            length = int.from_bytes(stream.read(8))
-        if kind in {b"jxlc", b"jxlp"}:
-            return stream.read(_HEADER_BYTES)[4 if kind == b"jxlp" else 0 :]
-        if length < 8:
-            raise EOFError("it holds no picture")
-        place += length
+@contextmanager
+def _decoder(content: bytes) -> Iterator[_Decoder]:
+    handle = c_void_p(_library().JxlDecoderCreate(None))
+    try:
+        decoder = _Decoder(handle)
+        decoder.call("SubscribeEvents", _BASIC_INFO | _COLOUR_ENCODING | _FULL_IMAGE)
+        decoder.call("SetInput", content, c_size_t(len(content)))
+        yield decoder
+    finally:
+        _library().JxlDecoderDestroy(handle)
 
 
-def _size(bits: _Bits) -> tuple[int, int]:
-    is_small = bits.take(1)
+@functools.cache
+def _library() -> ctypes.CDLL:
+    """A symbol is sought in the extension, and then in the libraries that it is linked to."""
+    from imagecodecs import _jpegxl  # type: ignore[attr-defined]
 
-    def side() -> int:
-        return 8 * (bits.take(5) + 1) if is_small else bits.field((1, 9), (1, 13), (1, 18), (1, 30))
-
-    height = side()
-    ratio = _RATIOS[bits.take(3)]
-    return height, height * ratio[0] // ratio[1] if ratio else side()
-
-
-def _skip_preview(bits: _Bits) -> None:
-    forms = ((16, 0), (32, 0), (1, 5), (33, 9)) if bits.take(1) else ((1, 6), (65, 8), (321, 10), (1345, 12))
-    bits.field(*forms)
-    if not bits.take(3):
-        bits.field(*forms)
-
-
-def _skip_timing(bits: _Bits) -> None:
-    bits.field((100, 0), (1000, 0), (1, 10), (1, 30))
-    bits.field((1, 0), (1001, 0), (1, 8), (1, 10))
-    bits.field((0, 0), (0, 3), (0, 16), (0, 32))
-    bits.take(1)
-
-
-def _depth(bits: _Bits) -> int:
-    if not bits.take(1):
-        return bits.field((8, 0), (10, 0), (12, 0), (1, 6))
-    depth = bits.field((32, 0), (16, 0), (24, 0), (1, 6))
-    bits.take(4)  # of the floats' exponent
-    return depth
-
-
-def _skip_extra_band(bits: _Bits) -> None:
-    if bits.take(1):  # plain alpha
-        return
-    kind = bits.choice()
-    _depth(bits)
-    bits.field((0, 0), (3, 0), (4, 0), (1, 3))
-    bits.take(8 * bits.field((0, 0), (0, 4), (16, 5), (48, 10)))  # its name
-    bits.take({_ALPHA: 1, _SPOT_COLOUR: 64}.get(kind, 0))
-    if kind == _COLOUR_FILTER:
-        bits.field((1, 0), (0, 2), (3, 4), (19, 8))
-
-
-def _has_srgb_primaries(bits: _Bits) -> bool:
-    if bits.take(1):  # all as by default
-        return True
-    has_profile = bits.take(1)
-    is_grey = bits.choice() == 1
-    return not has_profile and bits.choice() == 1 and (is_grey or bits.choice() == 1)  # the white, and the primaries
+    library = ctypes.CDLL(_jpegxl.__file__)
+    try:
+        library.JxlDecoderCreate.restype = c_void_p
+        library.JxlGetDefaultCms.restype = ctypes.POINTER(_ColourManager)
+    except AttributeError as error:
+        raise InputError("this build of imagecodecs does not export libjxl. Decode it to PNG with djxl.") from error
+    return library

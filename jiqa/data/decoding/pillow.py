@@ -2,25 +2,27 @@
 
 import functools
 import io
+import os
 import struct
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 from PIL import Image, ImageCms, ImageOps
 
-from jiqa.data.notices import Notice
+from jiqa.data.decoding import tags
+from jiqa.data.notices import LeftOut, Notice
 from jiqa.data.raster import MORE_FRAMES, Raster, check_size, raster_of, upright, white_of
 from jiqa.errors import InputError
 
-ORIENTATION = 0x0112
 _FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "AVIF", "JPEG2000", "GIF", "PPM")
 _HEIC_BRANDS = (b"ftypheic", b"ftypheix", b"ftyphevc", b"ftypmif1", b"ftypmsf1")
 _TIFF_BITS = 258
 _TIFF_PHOTOMETRIC = 262
 _MPO_ENTRIES = 0xB002
+_JPEG_FRAMES = {0xC0, 0xC1, 0xC2, 0xC3, 0xC9, 0xCA, 0xCB}  # the markers that the depth follows
 
 
 def open_header(stream: IO[bytes]) -> Image.Image:
@@ -46,7 +48,24 @@ def _readers_for(start: bytes) -> list[Callable[..., Any]]:
     readers: list[Callable[..., Any]] = [reader for reader, accepts in known if accepts and accepts(start) is True]
     if start[4:8] == b"ftyp" and (heif := _heif_reader()):
         readers.append(heif)
+    if start.startswith(b"\xff\xd8\xff"):
+        readers.append(_deep_jpeg_header)
     return readers
+
+
+def _deep_jpeg_header(stream: IO[bytes]) -> Image.Image:
+    """Pillow opens no JPEG of more than 8 bits. It reads the tags of a copy that claims to have 8."""
+    content = bytearray(stream.read())
+    place = 2
+    while content[place + 1] not in _JPEG_FRAMES:
+        place += 2 + int.from_bytes(content[place + 2 : place + 4])
+    bits = content[place + 4]
+    if not 8 < bits <= 16:
+        raise SyntaxError("not a deep JPEG")
+    content[place + 4] = 8
+    header = Image.OPEN["JPEG"][0](io.BytesIO(content), "")
+    header.info["bit_depth"] = bits
+    return header
 
 
 @functools.cache
@@ -61,7 +80,10 @@ def _heif_reader() -> Callable[..., Any] | None:
 def decode(image: Image.Image) -> Raster:
     """Decode an image that we opened ourselves, and so may change."""
     left_out = (*more_frames(image), *_lost_depth(image))
-    ImageOps.exif_transpose(image, in_place=True)
+    image.load()
+    if tags.orientation(image) != 1:
+        with suppress(AttributeError, KeyError, OSError, TypeError, ValueError, struct.error):
+            ImageOps.exif_transpose(image, in_place=True)  # once it has turned, it may fail to rewrite malformed tags
     return replace(_raster(image, orientation=1), left_out=left_out)
 
 
@@ -69,7 +91,10 @@ def from_callers_image(image: Image.Image) -> Raster:
     """Decode the current frame of a caller's image. The image is loaded, and otherwise unchanged."""
     left_out = _lost_depth(image)
     image.load()
-    return replace(_raster(image, image.getexif().get(ORIENTATION, 1)), left_out=left_out)
+    file = getattr(image, "filename", "")
+    with open(file, "rb") if image.format in {"PNG", "AVIF"} and os.path.isfile(file) else nullcontext() as stream:
+        space = tags.colour_space(image, stream)
+    return replace(_raster(image, tags.orientation(image)), space=space, left_out=left_out)
 
 
 def more_frames(image: Any) -> tuple[Notice, ...]:
@@ -91,41 +116,39 @@ def _lost_depth(image: Any) -> tuple[Notice, ...]:
         16 if image.format == "PNG" and ";16" in arguments else 8,
         arguments[-1].bit_length() if image.format == "PPM" and isinstance(arguments, tuple) else 8,
     )
-    text = f"only 8 of its {bits} bits are read. For all of them, name a PNG or TIFF file in RGB"
-    return (Notice("lost bits", text),) if bits > 8 else ()
+    text = f"only 8 of its {bits} bits are read. For all of them, name an RGB file by its path"
+    return (Notice(LeftOut.BITS, text),) if bits > 8 else ()
 
 
 def _raster(image: Image.Image, orientation: int) -> Raster:
-    profile = image.info.get("icc_profile") or b""
     if image.mode.startswith(("I", "F")):
         samples, white = _deep_grey(image)
     else:
         if image.mode == "CMYK":
-            image = _through_profile(image, profile)
-            profile = b""
+            image = inks_in_srgb(image, image.info.get("icc_profile") or b"")
         mode = "RGBA" if image.has_transparency_data else "RGB"
         samples = np.asarray(image if image.mode == mode else image.convert(mode))
         white = 255
-    return replace(raster_of(upright(samples, orientation), white), profile=profile)
+    return raster_of(upright(samples, orientation), white)
 
 
 def _deep_grey(image: Image.Image) -> tuple[np.ndarray, float | None]:
     stored = np.asarray(image)
-    tags = getattr(image, "tag_v2", {})
-    bits = 12 if tags.get(_TIFF_BITS) == (12,) else 8 * stored.itemsize
+    fields = getattr(image, "tag_v2", {})
+    bits = 12 if fields.get(_TIFF_BITS) == (12,) else 8 * stored.itemsize
     white = 65535 if image.format == "PPM" and image.mode != "F" else white_of(stored, bits)
     values = stored
-    if white and tags.get(_TIFF_PHOTOMETRIC) == 0:  # zero is white; Pillow undoes that for 8 bits only
+    if white and fields.get(_TIFF_PHOTOMETRIC) == 0:  # zero is white; Pillow undoes that for 8 bits only
         values = white - stored
     if white and "transparency" in image.info:
         values = np.dstack([values, np.where(stored == image.info["transparency"], 0, white).astype(values.dtype)])
     return values, white
 
 
-def _through_profile(image: Image.Image, profile: bytes) -> Image.Image:
+def inks_in_srgb(image: Image.Image, profile: bytes) -> Image.Image:
     """Inks have no colour without their profile. One that is damaged, or not for CMYK, counts as absent."""
     try:
         inks = ImageCms.ImageCmsProfile(io.BytesIO(profile))
         return ImageCms.profileToProfile(image, inks, ImageCms.createProfile("sRGB"), outputMode="RGB") or image
     except (OSError, ImageCms.PyCMSError):
-        return image
+        return image.convert("RGB")

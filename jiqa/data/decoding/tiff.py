@@ -6,10 +6,12 @@ from typing import IO, Any
 
 import numpy as np
 import tifffile
+from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 
+from jiqa.data import colour_spaces
 from jiqa.data.decoding import pillow
-from jiqa.data.notices import Notice
+from jiqa.data.notices import LeftOut, Notice
 from jiqa.data.raster import MAX_PIXELS, MORE_FRAMES, Raster, check_size, raster_of, upright, white_of
 from jiqa.errors import InputError
 
@@ -30,6 +32,7 @@ def decode(stream: IO[bytes]) -> Raster:
         page = file.pages.first
         _check(page, file.filehandle.size)
         raster = _through_pillow(page, stream) if _is_for_pillow(page) else _raster(page)
+        raster = replace(raster, space=colour_spaces.from_profile(page.iccprofile or b""))
         others: Any = islice(file.pages, 1, _PAGES_SEARCHED)
         if page.imagedepth > 1 or any(not other.subfiletype & 0b101 for other in others):  # not a preview or a mask
             return replace(raster, left_out=(*raster.left_out, MORE_FRAMES))
@@ -52,6 +55,8 @@ def _check(page: Any, file_size: int) -> None:
 
 
 def _is_for_pillow(page: Any) -> bool:
+    if _has_inks_and_more(page):
+        return False
     if page.photometric not in _COLOUR_BANDS:
         return True
     if page.bitspersample != 8 or page.dtype != np.uint8:
@@ -61,11 +66,22 @@ def _is_for_pillow(page: Any) -> bool:
     return is_interleaved and (is_premultiplied or page.compression == COMPRESSION.OJPEG)
 
 
+def _has_inks_and_more(page: Any) -> bool:
+    is_cmyk = page.photometric == PHOTOMETRIC.SEPARATED and page.samplesperpixel - len(page.extrasamples) == 4
+    return is_cmyk and bool(page.extrasamples) and page.dtype.kind == "u" and page.bitspersample in {8, 16}
+
+
 def _through_pillow(page: Any, stream: IO[bytes]) -> Raster:
     is_planar = page.planarconfig == PLANARCONFIG.SEPARATE and page.samplesperpixel > 1
     if is_planar and page.bitspersample > 8:  # which Pillow scrambles
         raise InputError("it has deep planes that are neither grey nor RGB. Save it as RGB.")
-    return pillow.decode(pillow.open_header(stream))
+    try:
+        header = pillow.open_header(stream)
+    except InputError as error:
+        kind = getattr(page.photometric, "name", page.photometric)
+        layout = f"{page.samplesperpixel} band(s) of {page.bitspersample} bits"
+        raise InputError(f"jiqa does not read a TIFF of the kind {kind} in {layout}. Save it as RGB.") from error
+    return pillow.decode(header)
 
 
 def _raster(page: Any) -> Raster:
@@ -74,27 +90,45 @@ def _raster(page: Any) -> Raster:
     samples = upright(samples, page.tags.valueof("Orientation", 1))
     samples = samples.astype(_WIDER.get(samples.dtype.name, samples.dtype), copy=False)
     white = white_of(samples, page.bitspersample)
+    left_out: list[Notice] = []
+    if _has_inks_and_more(page):
+        samples = _inks_as_rgb(samples, page)
+        white = 255
+        if page.bitspersample > 8:
+            left_out.append(Notice(LeftOut.BITS, "only 8 of its 16 bits are read. For all of them, save it as RGB"))
 
-    colours = _COLOUR_BANDS[page.photometric]
-    extras = page.extrasamples or (EXTRASAMPLE.UNASSALPHA,) * (samples.shape[2] == 4 and colours == 3)
-    has_alpha = bool(extras) and extras[0] in _ALPHAS
+    colours = _COLOUR_BANDS.get(page.photometric, 3)
+    is_unnamed_fourth = not page.extrasamples and colours == 3 and samples.shape[2] == 4  # taken for alpha
+    has_alpha = is_unnamed_fourth or (bool(page.extrasamples) and page.extrasamples[0] in _ALPHAS)
     # Several grey bands are a spectral image. Other bands beside a picture are not part of it.
     kept = samples.shape[2] if colours == 1 and not has_alpha else colours + has_alpha
     raster = raster_of(samples[..., :kept], white, last_is_alpha=has_alpha)
-    if raster.alpha and extras[0] == EXTRASAMPLE.ASSOCALPHA:
-        raster = _without_premultiplying(raster, raster.alpha)
+    if page.extrasamples[:1] == (EXTRASAMPLE.ASSOCALPHA,) and page.photometric != PHOTOMETRIC.SEPARATED:
+        raster = raster.without_premultiplying()
+    if kept < samples.shape[2]:
+        left_out.append(Notice(LeftOut.BANDS, f"only {kept} of its {samples.shape[2]} bands are read"))
     if page.photometric == PHOTOMETRIC.MINISWHITE:
         if white is None or samples.dtype.kind == "i":
             raise InputError(f"its {samples.dtype} samples count down from white, and black is unknown. Use uint16.")
         raster = replace(raster, samples=white - raster.samples)
-    if kept < samples.shape[2]:
-        raster = replace(raster, left_out=(Notice("bands", f"only {kept} of its {samples.shape[2]} bands are read"),))
-    return replace(raster, profile=page.iccprofile or b"")
+    elif kept < samples.shape[2] or is_unnamed_fourth:
+        raster = replace(raster, all_bands=samples)
+    else:
+        raster = raster.with_stated_depth(_stated_depth(page))
+    return replace(raster, left_out=tuple(left_out))
 
 
-def _without_premultiplying(raster: Raster, alpha: Raster) -> Raster:
-    opacity = alpha.samples / np.float64(alpha.white)
-    colours = np.divide(raster.samples, opacity, out=np.zeros(raster.samples.shape), where=opacity > 0)
-    if not raster.is_float:
-        colours = np.rint(colours).clip(0, alpha.white)
-    return replace(raster, samples=colours.astype(raster.samples.dtype))
+def _stated_depth(page: Any) -> int | None:
+    """From MaxSampleValue, where that is the white of a shallower depth. Some writers always put 65535 there."""
+    largest = int(np.max(page.tags.valueof("MaxSampleValue", 0)))
+    return largest.bit_length() if largest in {255, 1023, 4095, 16383} else None
+
+
+def _inks_as_rgb(samples: np.ndarray, page: Any) -> np.ndarray:
+    """In 8 bits, with the other bands after them."""
+    samples = (samples >> (page.bitspersample - 8)).astype(np.uint8)
+    inks = samples[..., :4]
+    if page.extrasamples[0] == EXTRASAMPLE.ASSOCALPHA:
+        inks = raster_of(samples[..., :5], 255, last_is_alpha=True).without_premultiplying().samples
+    image = Image.frombytes("CMYK", inks.shape[1::-1], inks.tobytes())
+    return np.dstack([np.asarray(pillow.inks_in_srgb(image, page.iccprofile or b"")), samples[..., 4:]])

@@ -21,6 +21,7 @@ from jiqa.models.perceptual.backbones import Levels, Params
 from jiqa.ops.chunks import in_chunks
 from jiqa.ops.masks import checked_mask
 from jiqa.ops.platforms import by_platform
+from jiqa.ops.ranges import nan_if_off_scale
 
 
 class Moments(NamedTuple):
@@ -74,7 +75,7 @@ class Distance(nn.Module, kw_only=True):
         formula = self._formula
         each, batch_shape = _batch(formula, images, reference, mask)
         cpu, plain = (partial(_distances, formula, self.dtype, on_cpu) for on_cpu in (True, False))
-        return by_platform(self._params(), each, cpu=cpu, plain=plain).reshape(batch_shape)
+        return nan_if_off_scale(by_platform(self._params(), each, cpu=cpu, plain=plain).reshape(batch_shape), reference)
 
     def map(self, images: ArrayLike, reference: ArrayLike) -> Array:
         """Show where the distance arises.
@@ -92,7 +93,7 @@ class Distance(nn.Module, kw_only=True):
         x, y = (backbones.features(formula.levels, params, each[side], self.dtype) for side in ("images", "reference"))
         local = formula.local(params, x, y, formula.moments(params, x, y, [None] * len(x)))
         size = each["images"].shape[1:3]
-        return summed_at(local, size).reshape(*batch_shape, *size)
+        return nan_if_off_scale(summed_at(local, size).reshape(*batch_shape, *size), reference)
 
     @nn.nowrap
     def pretrained(self, weights: str | Path | None = None) -> dict[str, Any]:

@@ -12,7 +12,7 @@ _FROM_TID2013 = Recipe("diqam:tid2013_cross").but(test_on=("csiq", "live/realign
 _FULL_REFERENCE = ("DIQaM-FR", "WaDIQaM-FR")
 _NO_REFERENCE = ("DIQaM-NR", "WaDIQaM-NR")
 _MODELS = (*_FULL_REFERENCE, *_NO_REFERENCE)
-_METRICS = {"PSNR": "psnr", "SSIM": "ssim", "FSIMc": "fsim", "GMSD": "gmsd", "NIQE": "niqe"}
+_METRICS = {"PSNR": "psnr", "SSIM": "ssim:downsample=true", "FSIMc": "fsim", "GMSD": "gmsd", "NIQE": "niqe"}
 _SUBSETS = ("noise", "actual", "simple", "exotic", "new", "color")
 _PATCHES = (1, 2, 4, 8, 16, 32, 64, 256)
 _COMPONENTS = (0, 1, 2, 3, 10, 50)

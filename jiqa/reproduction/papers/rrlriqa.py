@@ -9,6 +9,7 @@ _B = {"LIVE": Recipe("rrlriqa:live_realigned"), "CSIQ": Recipe("rrlriqa:csiq"), 
 _CPU = Recipe("rrlriqa:cpu").but(sources="waterloo", test_on=("live/realigned",))
 _REGRESS_VSI = {"train.method.objective": "regress_vsi"}
 _REALIGNED = "LIVE has its realigned DMOS, which the paper's PSNR and SSIM suggest that it took."
+_SSIM = "ssim:downsample=true"  # its authors' later code, which papers' tables use
 
 
 def _protocol_a(recipe: Recipe, *paper: Published, metric: str = "") -> dict[str, Cell]:
@@ -42,7 +43,7 @@ ITEMS: dict[str, Item] = {
             "RRLRIQA": _protocol_a(_TRACKED, (0.949, 0.952), (0.915, 0.934), (0.885, 0.909)),
             "Regression on VSI": _protocol_a(_A.but(_REGRESS_VSI), (0.838, 0.734), (0.764, 0.793), (0.754, 0.797)),
             "VSI": _protocol_a(_TRACKED, (0.970, 0.921), (0.960, 0.959), (0.949, 0.955), metric="vsi"),
-            "SSIM": _protocol_a(_TRACKED, (0.963, 0.950), (0.902, 0.896), (0.867, 0.871), metric="ssim"),
+            "SSIM": _protocol_a(_TRACKED, (0.963, 0.950), (0.902, 0.896), (0.867, 0.871), metric=_SSIM),
             "NIQE": _protocol_a(_TRACKED, (0.920, 0.912), (0.871, 0.875), (0.796, 0.807), metric="niqe"),
         },
         baselines={"RRLRIQA": "Regression on VSI"},
@@ -56,7 +57,7 @@ ITEMS: dict[str, Item] = {
                 {"train.method.objective": "regress_ratings"}, (0.950, 0.954), (0.876, 0.905), (0.712, 0.756)
             ),
             "VSI": _protocol_b({}, (0.952, 0.948), (0.942, 0.928), (0.897, 0.900), metric="vsi"),
-            "SSIM": _protocol_b({}, (0.948, 0.945), (0.876, 0.861), (0.742, 0.790), metric="ssim"),
+            "SSIM": _protocol_b({}, (0.948, 0.945), (0.876, 0.861), (0.742, 0.790), metric=_SSIM),
             "NIQE": _protocol_b({}, (0.908, 0.908), (0.627, 0.725), (0.317, 0.426), metric="niqe"),
         },
         baselines={"RRLRIQA": "Regression on ratings"},
