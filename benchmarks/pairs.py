@@ -31,7 +31,13 @@ def measure(clive: Path, out: Path, seed: int) -> tuple[float, float]:
     for _ in range(PAIRS):
         a, b = (training[row] for row in rng.choice(len(training), 2, replace=False))
         assert a.score is not None and b.score is not None  # noqa: PT018
-        pairs.append({"image_a": a.name, "image_b": b.name, "winner": (1 + np.sign(a.score - b.score)) / 2})
+        pairs.append(
+            {
+                "image_a": a.name,
+                "image_b": b.name,
+                "winner": "tie" if a.score == b.score else "a" if a.score > b.score else "b",
+            }
+        )
     keys = {"split.test": 0.0, "table.image_folder": clive}
     from_pairs = jiqa.fit("photo_lite:v3", pairs, out / f"pairs-{seed}", keys)
     predictions = from_pairs.scorer([example.image for example in test])

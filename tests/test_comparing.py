@@ -20,7 +20,7 @@ from jiqa.evaluation.scored import Scored
 from jiqa.experiment.sweeps import parse_axes, runs_of
 from jiqa.markup import latex_text, markdown_text
 from jiqa.training.logs import read_metrics
-from tests.samples import brief_config, write_files
+from tests.samples import brief_config, encoded, photo, write_files
 from tfds_builders.tid import TYPES, Tid2013
 
 pytestmark = pytest.mark.optimised
@@ -166,6 +166,74 @@ def test_other_splits_get_no_difference_and_the_first_releases_files_are_enough(
         row for row in json.loads(jiqa.table([old, first], "psnr", format="json"))["rows"] if row["data"] == "typed.csv"
     )
     assert (new["srocc"], copied["difference"], psnr["srocc"] > 0.8) == (copied["srocc"], 0, True)
+
+
+def test_every_format_marks_a_model_that_has_seen_its_test_images(sweep):
+    (first, *_), _ = sweep
+    [splits, other] = (split["data"] for split in json.loads((first / "splits.json").read_text()))
+    tested = {*splits["test"], *other["test"]}
+    seen = len(tested & set(splits["train"]))
+    note = f"trained on {seen} of {len(tested)} test images"
+    for form in ("markdown", "latex", "csv"):
+        lines = [
+            line for line in jiqa.table(first, [first / "model", "psnr"], format=form).splitlines() if note in line
+        ]
+        assert ["model" in line for line in lines] == [True]
+    rows = json.loads(jiqa.table(first, [first / "model", "psnr"], format="json"))["rows"]
+    assert [row["seen_in_training"] for row in rows] == [0, seen, 0, 24, 24, 0]  # its test_on holds its training data
+
+
+@pytest.fixture
+def own_split(ratings, tmp_path):
+    """A copy of the ratings, with a split column."""
+    header, *rows = ratings.read_text().splitlines()
+    rows = [f"{row},{'test' if number < 12 else 'train'}" for number, row in enumerate(rows)]
+    folder = shutil.copytree(ratings.parent, tmp_path / "data")
+    return write_files(folder, {"own.csv": "\n".join([f"{header},split", *rows])}) / "own.csv"
+
+
+def test_a_tables_own_split_is_one_split_and_edited_images_are_refused(own_split, tmp_path, jiqa_cli):
+    out = jiqa_cli("eval", "--model=psnr", "--data", own_split, "--protocol=pqr")[1]
+    assert ("n 12 " in out, "±" in out, "splits" in out) == (True, False, False)
+    run = jiqa.fit(brief_config(steps=0), own_split, tmp_path / "run", {"repeats": 2})
+    assert [row["splits"] for row in json.loads(jiqa.table(run, "psnr", format="json"))["rows"]] == [2, 1]
+
+    for has_scores_file in (True, False):  # the first release wrote none
+        if not has_scores_file:
+            shutil.rmtree(run.workdir / "repeats")
+        assert jiqa_cli("table", run.workdir, "--model=psnr")[0] == 0
+        for name in ("images/0_1.png", "refs/1.png"):
+            original = (own_split.parent / name).read_bytes()
+            write_files(own_split.parent, {name: encoded(photo(number=30))})
+            status, out, err = jiqa_cli("table", run.workdir, "--model=psnr")
+            assert (status, out, "test images have changed" in err) == (2, "", True)
+            write_files(own_split.parent, {name: original})
+
+
+def test_a_sweep_takes_no_runs_that_differ_in_what_it_does_not_show(own_split, tmp_path, jiqa_cli):
+    def sweep(*arguments):
+        grid = ["--config=brisque", f"--config.data={own_split}", "--config.svr.method.gammas=0.05"]
+        return jiqa_cli("train", *grid, "--workdir", tmp_path / "sweep", *arguments)
+
+    assert sweep("--sweep", "svr.method.costs=4")[0] == 0
+    assert "config.seed was 0, and is now 1" in sweep("--sweep", "svr.method.costs=8,4", "--config.seed=1")[2]
+    assert "was swept, and is now set" in sweep("--sweep", "seed=1", "--config.svr.method.costs=8")[2]
+    assert sweep("--sweep", "svr.method.costs=8")[0] == 0
+    write_files(own_split.parent, {"images/9_1.png": encoded(photo(number=30))})
+    assert "content of config.data has changed" in sweep("--sweep", "svr.method.costs=16")[2]
+    assert list(runs_of(tmp_path / "sweep")) == ["svr.method.costs=8", "svr.method.costs=4"]
+
+
+def test_a_sweep_goes_on_after_a_run_diverges_and_marks_it(typed, tmp_path, jiqa_cli):
+    write_files(tmp_path, {"mine.py": f"def get_config():\n    return {brief_config(steps=4) | {'data': str(typed)}}"})
+    folder = tmp_path / "sweep"
+    status, out, err = jiqa_cli(
+        "train", "--config", tmp_path / "mine.py", "--workdir", folder, "--sweep", "train.optimizer.rate=1e30,1e-3"
+    )
+    assert (status, "| typed.csv | 0 |  |  | diverged |" in out) == (1, True), err
+    rows = json.loads(jiqa.table(folder, "psnr", format="json"))["rows"]
+    assert [(row["note"], row["srocc"] is None) for row in rows] == [("", False), ("", False), ("diverged", True)]
+    assert all("diverged" in jiqa.table(folder, format=form, by="distortion") for form in ("latex", "csv"))
 
 
 def test_tracking_a_test_changes_no_weight_and_validation_can_be_reported_in_its_place(typed, tmp_path):

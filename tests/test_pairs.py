@@ -23,8 +23,8 @@ pytestmark = pytest.mark.optimised
 FILES = dict.fromkeys(["1.png", "2.png", "3.png", "4.png", "5.png", "6.png"], b"")
 
 
-def read(folder, text):
-    return read_table(write_files(folder, FILES | {"pairs.csv": text}) / "pairs.csv", TableOptions())
+def read(folder, text, **options):
+    return read_table(write_files(folder, FILES | {"pairs.csv": text}) / "pairs.csv", TableOptions(**options))
 
 
 def listed(dataset):
@@ -45,7 +45,14 @@ def listed(dataset):
     ],
 )
 def test_each_way_to_write_a_winner_reads_alike(text, tmp_path):
-    assert listed(read(tmp_path, text)) == [("1.png", "2.png", 1), ("3.png", "4.png", 0), ("5.png", "6.png", 0.5)]
+    expected = [("1.png", "2.png", 1), ("3.png", "4.png", 0), ("5.png", "6.png", 0.5)]
+    assert listed(read(tmp_path, text, one_means="a")) == expected
+
+
+def test_a_winner_of_1_is_the_side_that_is_named_and_shares_are_the_firsts(tmp_path):
+    table = "left,right,choice\n1.png,2.png,0\n3.png,4.png,1"
+    assert [share for *_, share in listed(read(tmp_path, table, one_means="b"))] == [1, 0]
+    assert [share for *_, share in listed(read(tmp_path, f"{table}\n5.png,6.png,0.8"))] == [0, 1, 0.8]
 
 
 @pytest.mark.parametrize(

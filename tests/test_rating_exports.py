@@ -9,9 +9,7 @@ import openpyxl
 import pytest
 
 from jiqa import InputError
-from jiqa.experiment import inputs
 from jiqa.experiment.config_files import describe_run, load_config
-from jiqa.experiment.earlier_readings import earlier_readings
 from tests.samples import write_files
 from tests.test_tables import NAMES, as_text, as_workbook, read, savings
 
@@ -58,12 +56,98 @@ def test_raters_may_skip_images_but_not_write_words(folder):
         *((text, False) for text in ("Score (DMOS)", "score (lower is better)", "Rating [1=best, 5=worst]", "score ↓")),
         *((text, False) for text in ("score (higher = worse)", "Score (0 = perfect)", "score (D-MOS)", "DMOS")),
         *((text, True) for text in ("DMOS (higher is better)", "MOS (1=bad, 5=excellent)", "score (0-100)")),
+        *((text, False) for text in ("Rating (1 = best)", "Score (1-5, 1 is best)", "MOS (5 = worst)", "MOS (best=1)")),
+        *(
+            (text, False)
+            for text in ("Rating (best 1, worst 5)", "score 1 (very good) to 5 (very poor)", "MOS (1=highest)")
+        ),
+        *((text, True) for text in ("Rating (5 = best)", "MOS (1 = worst)", "Score (0-1, 1 is best)", "MOS (n=25)")),
+        *((text, True) for text in ("Rating (1=lowest, 5=highest)", "Score (-3 = much worse, 3 = best)", "MOS (1-5)")),
     ],
 )
 def test_the_whole_heading_gives_the_direction(heading, higher, folder, caplog):
+    rows = [["image", heading], ["images/a.jpg", 1.2], ["images/d.png", 4.5]]
     with caplog.at_level("INFO", "jiqa"):
-        assert read(folder, as_text([["image", heading], ["images/a.jpg", 1]])).higher_is_better == higher
+        assert read(folder, as_text(rows), score_column="2").higher_is_better == higher
     assert f"from '{heading}', and {'higher' if higher else 'lower'} is better" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "MOS (3 = best)",
+        "Score (best to worst)",
+        "Rating (1 = sehr gut)",
+        "MOS (inverted)",
+        "Score (impairment)",
+        "rank",
+    ],
+)
+def test_a_direction_that_is_not_understood_is_asked_for(heading, folder):
+    table = as_text([["image", heading], ["images/a.jpg", 1], ["images/d.png", 5]])
+    with pytest.raises(InputError, match=r"does not make plain.*--direction"):
+        read(folder, table, score_column="2")
+    assert not read(folder, table, score_column="2", direction="lower").higher_is_better
+
+
+def test_the_scores_show_which_end_a_grade_is(folder):
+    assert read(folder, "image,Score (1 = best)\nimages/a.jpg,0.2\nimages/d.png,0.9").higher_is_better
+
+
+COUNTS = [[3, 1, 0, 0, 0], [0, 0, 2, 5, 1], [0, 0, 0, 0, 7], [1, 2, 3, 2, 1]]
+
+
+@pytest.mark.parametrize(
+    ("headings", "given"),
+    [
+        ("1,2,3,4,5", "1-5"),
+        ("votes_1,votes_2,votes_3,votes_4,votes_5", "votes*"),
+        ("Bad,Poor,Fair,Good,Excellent", "2-6"),
+    ],
+)
+def test_counts_of_votes_give_the_mean_grade(headings, given, folder):
+    rows = [["image", *headings.split(",")], *([name, *own] for name, own in zip(FILES, COUNTS, strict=True))]
+    with pytest.raises(InputError, match="--count-columns"):
+        read(folder, as_text(rows))
+    votes = [np.repeat(range(1, 6), own) for own in COUNTS]
+    for table in (rows, [[row[0], *row[:0:-1]] for row in rows]):
+        dataset = read(folder, as_text(table), count_columns=given)
+        found = [[e.score, e.deviation, e.votes] for e in dataset.examples]
+        np.testing.assert_allclose(found, [[own.mean(), own.std(ddof=1), len(own)] for own in votes])
+        assert dataset.higher_is_better
+
+
+def test_counts_are_not_averaged_as_raters_and_may_be_shares(folder):
+    shares = [[name, 1 - place / 8, place / 8, ""] for place, name in enumerate([*FILES, "photo07.jpg"])]
+    for headings in (["c1", "c2", "c3"], ["n_1", "n_2", "n_3"]):
+        table = as_text([["image", *headings], *shares])
+        with pytest.raises(InputError, match=r"seem to count the votes.*--count-columns"):
+            read(folder, table, rater_columns="2-4")
+        assert [e.score for e in read(folder, table, count_columns="2-4").examples] == [1, 1.125, 1.25, 1.375, 1.5]
+    with pytest.raises(InputError, match="row 2: its counts of votes must be 0 or more, and not all 0"):
+        read(folder, "image,1,2\nimages/a.jpg,0,0", count_columns="1,2")
+
+
+@pytest.mark.parametrize("heading", ["original", "Source", "ref_file", "content_id", "pristine", "src image"])
+def test_a_column_of_origins_gives_the_scenes_and_any_references(heading, folder):
+    def origins(*cells):
+        rows = [[cell, name, 1] for cell, name in zip(cells, FILES, strict=True)]
+        examples = read(folder, as_text([[heading, "stimulus", "mos"], *rows])).examples
+        return [e.scene for e in examples], [e.reference and e.reference.name for e in examples]
+
+    files = ["photo07.jpg", "photo07.jpg", "photo17.jpg", "photo17.jpg"]
+    assert origins(*files) == (files, files)
+    for labels in (["7", "7", "8", "9"], ["lost.png", "lost.png", "gone.png", "gone.png"]):
+        assert origins(*labels) == (labels, [None] * 4)
+    for others in (["yes", "no", "no", "no"], [71.5, 71.5, 80.25, 80.25], ["web"] * 4, "abcd"):
+        assert origins(*others) == (FILES, [None] * 4)
+
+
+def test_where_images_came_from_is_not_what_they_show(tmp_path):
+    names = [f"{number}.png" for number in range(30)]
+    rows = [[name, 1, ("flickr", "phone")[number % 2]] for number, name in enumerate(names)]
+    dataset = read(write_files(tmp_path, dict.fromkeys(names, b"")), as_text([["image", "mos", "source"], *rows]))
+    assert [example.scene for example in dataset.examples] == names
 
 
 def test_an_encoders_quality_does_not_pass_for_the_opinion(folder):
@@ -96,6 +180,8 @@ def test_scenes_are_filled_down_or_their_gaps_named(folder, caplog):
         ("image,mos\n/data/jpeg/photo17.jpg,1\n/data/blur/photo17.jpg,2", "row 3.*only photo17.jpg fits them"),
         (as_workbook(a=[["image", "mos"], ["images/a.jpg", "=AVERAGE(C2:D2)", 1, 2]]), "row 2.*is a formula"),
         (as_workbook(a=[["image", "mos"], ['=C2&".jpg"', 1, "a"]]), "row 2.*is a formula"),
+        ("image,mos,database\nimages/a.jpg,80,LIVE\nimages/d.png,3,KonIQ", "merges 2 databases.*table of its own"),
+        ("left,right,choice\nimages/a.jpg,images/d.png,0\nphoto07.jpg,photo17.jpg,1", "a 1 in 'choice'.*--one-means"),
         ("id,mos\n7,1\n17,2", "--image-pattern"),
         ("image,mos\nimages/a.jpg,1\nlost.png,2", "--skip-missing"),
     ],
@@ -115,8 +201,7 @@ def test_ids_follow_a_pattern_and_missing_files_are_listed(folder, caplog):
         read(folder, "image,mos\nimages/a.jpg,1\nlost.png,2\nimages/d.png,x", skip_missing=True)
 
 
-@pytest.mark.parametrize("begun_by", ["this release", "the first"])
-def test_a_project_resumes_with_its_split_after_a_move(begun_by, ratings, tmp_path, jiqa_cli, monkeypatch):
+def test_a_project_resumes_with_its_split_after_a_move(ratings, tmp_path, jiqa_cli):
     project = shutil.copytree(ratings.parent, tmp_path / "P")
     rows = [line.split(",") for line in ratings.read_text().splitlines()[1:]]
     votes = [[f"../{image}", float(score) + extra] for image, _, score, _ in rows for extra in (0, 1)]
@@ -129,11 +214,8 @@ def test_a_project_resumes_with_its_split_after_a_move(begun_by, ratings, tmp_pa
         assert status == 0, err
         return json.loads((folder / "run/splits.json").read_text())[0]["data"]["test"]
 
-    with monkeypatch.context() as patches:
-        if begun_by == "the first":
-            patches.setattr(inputs, "_as_begun", lambda _, dataset, *__: next(earlier_readings(dataset, [])))
-        tested = train(project)
-    assert (len(tested), tested[0].startswith(f"{project}/")) == ((16, True) if begun_by == "the first" else (8, False))
+    tested = train(project)
+    assert (len(tested), tested[0].startswith("../")) == (8, True)
     assert train(project) == tested
     assert train(project.rename(tmp_path / "Q")) == tested
 

@@ -6,12 +6,9 @@ from hypothesis import strategies as st
 
 from jiqa import InputError
 from jiqa.data.dataset import Dataset, Example
-from jiqa.data.naming import known_shared_content, open_scored
+from jiqa.data.naming import known_shared_content
 from jiqa.data.splits import SplitRule, split_by_scene
-from jiqa.data.survey import join_copies, survey
-from jiqa.data.tables.options import TableOptions
 from jiqa.experiment.config_files import load_config
-from tests.samples import encoded, photo, write_files
 
 
 def dataset(scenes, splits=None):
@@ -76,13 +73,6 @@ def test_the_datas_own_split_is_followed_unless_it_leaks():
 def test_one_scene_cannot_be_split():
     with pytest.raises(InputError, match="1 distinct scene"):
         split_by_scene(dataset("aaa"), SplitRule(), 0)
-
-
-def test_copies_of_a_picture_share_a_scene(tmp_path):
-    files = {"a.png": encoded(photo()), "b.bmp": encoded(photo(), "BMP"), "c.png": encoded(photo(number=1))}
-    write_files(tmp_path, {**files, "t.csv": "image,mos\nb.bmp,1\na.png,2\nc.png,3"})
-    data = open_scored(str(tmp_path / "t.csv"), TableOptions())
-    assert [example.scene for example in join_copies(data, survey(data).hashes).examples] == ["a.png", "a.png", "c.png"]
 
 
 def test_shared_content_across_databases_is_stated():

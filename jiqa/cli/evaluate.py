@@ -45,6 +45,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--rater-columns", default="", metavar="A,B", help="average these columns: names, patterns such as 'r*', or 2-6"
     )
     table.add_argument(
+        "--count-columns",
+        default="",
+        metavar="A,B",
+        help="these columns count the votes for the grade in their heading",
+    )
+    table.add_argument("--one-means", default="", choices=["a", "b"], help="of pairs: the side that a winner of 1 is")
+    table.add_argument(
         "--image-pattern", default="", metavar="PATTERN", help="how an id names its file, such as 'photo{}.jpg'"
     )
     table.add_argument("--skip-missing", action="store_true", help="list the images that are not there, and go on")
@@ -114,7 +121,7 @@ def _check_outputs(options: argparse.Namespace) -> None:
             raise InputError(f"{option} would overwrite the --scores. Name another file.")
         if file:
             outputs.require_free(file, kind, option)
-    if options.predictions and options.predictions == options.report:
+    if options.predictions and options.report and options.predictions.resolve() == options.report.resolve():
         raise InputError("--report would overwrite the --predictions. Name two files.")
 
 

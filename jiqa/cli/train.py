@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jiqa.cli.training_process import add_training_arguments, parse_overrides, training_process
-from jiqa.errors import printable
+from jiqa.errors import Diverged, printable
 
 if TYPE_CHECKING:
     from jiqa.experiment.job import Job
@@ -48,21 +48,26 @@ def run(options: argparse.Namespace) -> int:
         with hosts.failing_together():
             if sweep and hosts.is_writer():
                 sweep.record()
-        for job in jobs.values():
+        done = []
+        for name, job in jobs.items():
             if job.about:
                 log.info("%s", job.about)
             log.info("Work directory: %s", job.workdir)
-            finished = job.run(options.repeat, options.profile, stop_requests)
-            if hosts.is_writer() and not sweep:
-                _print_results(job, finished.results)
+            try:
+                done.append(job.run(options.repeat, options.profile, stop_requests).results)
+            except Diverged as error:
+                if not sweep:
+                    raise
+                log.error("jiqa: %s: %s", printable(name), error)
+                if hosts.is_writer():
+                    sweep.mark_diverged(name)
+        if done and hosts.is_writer():
+            if sweep:
+                _print_sweep(sweep.workdir, bool(done[0]["repeats"] or done[0]["test_on"]), options.repeat)
+            else:
+                _print_results(job, done[0])
                 _print_next_steps(job.workdir, options.repeat)
-        if sweep and hosts.is_writer():
-            _print_sweep(
-                sweep.workdir,
-                has_tests=bool(finished.results["repeats"] or finished.results["test_on"]),
-                repeat=options.repeat,
-            )
-    return 0
+    return 0 if len(done) == len(jobs) else 1
 
 
 def _print_sweep(workdir: Path, has_tests: bool, repeat: int | None) -> None:

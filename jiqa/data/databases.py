@@ -110,7 +110,9 @@ def open_database(name: str, path: str) -> Dataset:
         )
         for entry in entries["images"]
     ]
+    # A scene that is only a file's name may yet hold the same pixels as another.
+    stated = frozenset(e.scene for e in examples if Path(e.scene).name != Path(str(e.reference or e.image)).name)
     if builder.scale is None:
-        return Dataset(name, examples, database=builder.name)
+        return Dataset(name, examples, database=builder.name, stated_scenes=stated)
     worst, best = map(float, builder.scale)
-    return Dataset(name, examples, worst < best, LabelScale(worst, best), builder.name, subsets=builder.SUBSETS)
+    return Dataset(name, examples, worst < best, LabelScale(worst, best), builder.name, stated, builder.SUBSETS)

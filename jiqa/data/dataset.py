@@ -55,12 +55,17 @@ class Dataset:
     higher_is_better: bool | None = None  # None without scores
     nominal_scale: LabelScale | None = None
     database: str = ""
-    rows: Sequence[Example] = ()  # of a table, before its votes were averaged and its scenes filled down
+    stated_scenes: frozenset[str] = frozenset()  # by a 'scene' column or a database; pixels may join the others
     subsets: Mapping[str, Sequence[str]] = field(default_factory=dict)  # a database's own groups of distortions
 
     @property
     def is_pairs(self) -> bool:
         return self.higher_is_better is not None and any(example.score is None for example in self.examples[:1])
+
+    @property
+    def has_stated_scenes(self) -> bool:
+        """Whether every image's scene is stated."""
+        return all(example.scene in self.stated_scenes for example in self.examples)
 
     def label_scale(self, training: Sequence[Example]) -> LabelScale:
         """The database's nominal scale, or else the span of the training scores."""
@@ -82,8 +87,4 @@ class Dataset:
             if name not in present:
                 advice = choices(name, present) if present else "It names none; add a 'distortion' column."
                 raise InputError(f"{self.name} has no distortion '{name}'. {advice}")
-        return replace(
-            self,
-            examples=[example for example in self.examples if example.distortion.casefold() in names],
-            rows=[row for row in self.rows if row.distortion.casefold() in names],
-        )
+        return replace(self, examples=[example for example in self.examples if example.distortion.casefold() in names])

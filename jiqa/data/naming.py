@@ -1,6 +1,7 @@
 """From the forms of DATA (a database, a table, a folder) to a dataset."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 
 from jiqa.data.dataset import Dataset, Example
@@ -14,6 +15,7 @@ DATABASES = (
     *("live", "live_md", "csiq", "tid2008", "tid2013", "clive", "kadid10k", "koniq10k", "isiqa"),
     *("waterloo", "places365"),
 )
+SHARED_SOURCES = "share source photographs"
 _KODAK_USERS = {"live", "tid2008", "tid2013"}
 
 
@@ -60,16 +62,14 @@ def open_sources(spelling: str) -> Dataset:
         e.reference: Example(Path(str(e.reference)).name, e.reference, e.scene) for e in dataset.examples if e.reference
     }
     if references:
-        return Dataset(dataset.name, list(references.values()), database=dataset.database)
-    return Dataset(dataset.name, dataset.examples, database=dataset.database, rows=dataset.rows)
+        dataset = replace(dataset, examples=list(references.values()))
+    return Dataset(dataset.name, dataset.examples, database=dataset.database, stated_scenes=dataset.stated_scenes)
 
 
 def known_shared_content(trained_on: Collection[str], tested_on: str) -> list[str]:
     """Notes on databases that cut their references from the same photographs, which no hash can show."""
     others = sorted(_KODAK_USERS & set(trained_on) - {tested_on}) if tested_on in _KODAK_USERS else []
-    return [
-        f"{other} and {tested_on} share source photographs, so this test is not blind to content." for other in others
-    ]
+    return [f"{other} and {tested_on} {SHARED_SOURCES}, so this test is not blind to content." for other in others]
 
 
 def _unscored(name: str, folder: Path, files: list[Path]) -> Dataset:

@@ -76,7 +76,10 @@ def _own_parts(name: str, examples: Sequence[Example]) -> dict[str, str]:
     ]
     advice = "Correct its 'split' column, or draw a new split with --config.split.official=false."
     if crossings:
-        raise InputError(f"{name}: its split puts one scene on two sides. {advice}{listing(crossings)}")
+        raise InputError(
+            f"{name}: its split puts one scene on two sides. {advice} Where no 'scene' column says otherwise, the "
+            f"copies of a picture are one scene.{listing(crossings)}"
+        )
     if not any(example.split == "train" for example in examples):
         raise InputError(f"{name}: its split marks no image as 'train'. {advice}")
     return {scene: example.split for scene, example in first.items()}

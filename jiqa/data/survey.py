@@ -2,13 +2,13 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import astuple, replace
-from pathlib import Path
+from dataclasses import astuple
 from typing import NamedTuple
 
 import numpy as np
 
 from jiqa.data.colour_spaces import SRGB
+from jiqa.data.copies import thumbnail
 from jiqa.data.dataset import Dataset, Example
 from jiqa.data.images import ImageFile, memory_share, read_raster
 from jiqa.data.notices import Notice, Notices
@@ -53,12 +53,14 @@ class Survey(NamedTuple):
     sizes: dict[ImageFile, Size]
     problems: list[str]
     notices: list[Notice]
+    thumbnails: dict[str, np.ndarray]  # by hash. A database has none: it keeps the scenes of its published protocol.
 
 
 class _Inspected(NamedTuple):
     hash: str
     size: Size
     notices: list[Notice]
+    thumbnail: np.ndarray | None
 
 
 def usable(dataset: Dataset, smallest_side: int) -> Survey:
@@ -103,7 +105,8 @@ def survey(dataset: Dataset, smallest_side: int = 0) -> Survey:
                 f"{file}: {_shown(size)} is smaller than the {smallest_side}x{smallest_side} crop. "
                 "Remove it, or lower --config.network.crop."
             )
-        return _Inspected(file_hash, size, raster.notices())
+        small = None if dataset.database else thumbnail(raster.as_stored().as_learned())
+        return _Inspected(file_hash, size, raster.notices(), small)
 
     files = list(dict.fromkeys(file for example in dataset.examples for file in files_of(example)))
     outcomes = list(bar(map_ahead(inspect, files, memory_share), "Checking images", len(files)))
@@ -113,19 +116,9 @@ def survey(dataset: Dataset, smallest_side: int = 0) -> Survey:
         sizes={file: image.size for file, image in read.items()},
         notices=[notice for image in read.values() for notice in image.notices],
         problems=[str(outcome) for outcome in outcomes if isinstance(outcome, InputError)],
+        thumbnails={image.hash: image.thumbnail for image in read.values() if image.thumbnail is not None},
     )
 
 
 def _shown(size: Size) -> str:
     return f"{size[1]}x{size[0]}"
-
-
-def join_copies(dataset: Dataset, hashes: Hashes) -> Dataset:
-    """Put copies of one picture, each so far a scene of its own, into one scene, so that no split parts them."""
-    scenes: dict[str, str] = {}
-    renamed = {}
-    for example in sorted(dataset.examples, key=lambda example: example.scene):
-        origin = example.reference or example.image
-        if Path(example.scene).name == Path(str(origin)).name:  # a scene that the user named stays as it is
-            renamed[example.scene] = scenes.setdefault(hashes[origin], example.scene)
-    return replace(dataset, examples=[replace(e, scene=renamed.get(e.scene, e.scene)) for e in dataset.examples])

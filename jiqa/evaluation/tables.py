@@ -15,10 +15,14 @@ from jiqa.markup import latex_text, markdown_text
 _NAME_COLUMNS = 2
 
 
+def _finished(rows: Sequence[Row]) -> list[Row]:
+    return [row for row in rows if row.groups[ALL]["pooled"]["count"]]
+
+
 def _cells(rows: Sequence[Row]) -> list[list[str]]:
     """With a heading. Where there are types, each has a column, of the headline figure alone."""
     groups = list(dict.fromkeys(group for row in rows for group in row.groups))
-    figures = list(dict.fromkeys(name for row in rows for name in names_of(row.groups[ALL])[:2]))
+    figures = list(dict.fromkeys(name for row in _finished(rows) for name in names_of(row.groups[ALL])[:2]))
     if len(groups) > 1:
         columns = {group: (group, "") for group in [*groups[1:], ALL]}
     else:
@@ -27,20 +31,24 @@ def _cells(rows: Sequence[Row]) -> list[list[str]]:
     def cell(row: Row, group: str, name: str) -> str:
         results = row.groups.get(group)
         name = name or names_of(row.groups[ALL])[0]
-        return with_spread(results, name) if results and name in names_of(results) else ""
+        return (
+            with_spread(results, name) if results and results["pooled"]["count"] and name in names_of(results) else ""
+        )
 
     has_gaps = any(row.against for row in rows)
-    lines = [["Model", "Data", "Splits", *columns, *["Difference"] * has_gaps]]
+    has_notes = any(row.note for row in rows)
+    lines = [["Model", "Data", "Splits", *columns, *["Difference"] * has_gaps, *["Note"] * has_notes]]
     for row in rows:
         gap = gap_text(row.gap) if row.gap else "other splits" * bool(row.against)
         figures = [cell(row, *column) for column in columns.values()]
-        lines.append([row.name, row.data, str(row.groups[ALL]["pooled"]["count"]), *figures, *[gap] * has_gaps])
+        splits = str(row.groups[ALL]["pooled"]["count"])
+        lines.append([row.name, row.data, splits, *figures, *[gap] * has_gaps, *[row.note] * has_notes])
     return lines
 
 
 def _caption(rows: Sequence[Row]) -> str:
-    results = rows[0].groups[ALL]
-    pooled = results["pooled"]
+    rows = _finished(rows)
+    pooled = rows[0].groups[ALL]["pooled"]
     headline = " or ".join(dict.fromkeys(LABELS[names_of(row.groups[ALL])[0]] for row in rows))
     caption = f"The {pooled['by']} ± standard deviation over the splits"
     if any(len(row.groups) > 1 for row in rows):
@@ -89,7 +97,7 @@ def _latex(rows: Sequence[Row]) -> str:
 
 def _records(rows: Sequence[Row]) -> list[dict[str, Any]]:
     """One for each entry and group. The difference is of all images."""
-    figures = list(dict.fromkeys(name for row in rows for name in names_of(row.groups[ALL])))
+    figures = list(dict.fromkeys(name for row in _finished(rows) for name in names_of(row.groups[ALL])))
     records = []
     for row in rows:
         for group, results in row.groups.items():
@@ -101,7 +109,8 @@ def _records(rows: Sequence[Row]) -> list[dict[str, Any]]:
             gap = row.gap if group == ALL and row.gap else {}
             low, high = gap.get("interval") or (None, None)
             record |= {"against": row.against if gap else None, "difference": gap.get(names_of(gap)[0])}
-            records.append(record | {"low": low, "high": high, "verdict": gap.get("verdict")})
+            record |= {"low": low, "high": high, "verdict": gap.get("verdict")}
+            records.append(record | {"seen_in_training": row.seen, "note": row.note})
     return records
 
 

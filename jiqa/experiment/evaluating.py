@@ -3,15 +3,17 @@
 import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
+from jiqa.data.copies import join_copies
 from jiqa.data.dataset import Dataset, Example
 from jiqa.data.splits import split_by_scene
-from jiqa.data.survey import Hashes, join_copies, usable
+from jiqa.data.survey import Hashes, survey, usable
 from jiqa.data.tables.options import TableOptions
 from jiqa.errors import InputError, choices, printable
 from jiqa.evaluation import agreement as figures
@@ -49,14 +51,17 @@ class Testing(NamedTuple):
 
     def each(self, candidates: Sequence[Candidate], data_name: str) -> Iterator[Measured]:
         """Evaluate each candidate, and compare it with those before it."""
-        hashes, splits = self._splits(self.protocol) if self.protocol else (None, [])
+        if self.protocol and self.part != "all":
+            raise InputError("--protocol draws its own test splits. Leave out --split.")
+        dataset, hashes = self._with_copies_joined()
+        splits = _test_sets(dataset, self.protocol, self.seed) if self.protocol else []
         earlier: dict[str, Sequence[Scored]] = {}
         for candidate in candidates:
             if self.protocol:
-                evaluation, repeats = on_splits(candidate, self.dataset, splits, hashes=hashes)
+                evaluation, repeats = on_splits(candidate, dataset, splits, hashes=hashes)
                 own = _pooled(evaluation, repeats, self.protocol)
             else:
-                evaluation = candidate.evaluate(self.dataset, part=self.part)
+                evaluation = candidate.evaluate(dataset, part=self.part, hashes=hashes)
                 repeats = [evaluation.scored]
                 own = evaluation.figures
             against = {name: mean_difference(list(zip(repeats, other, strict=True))) for name, other in earlier.items()}
@@ -64,13 +69,25 @@ class Testing(NamedTuple):
             result = {"model": candidate.name, "data": data_name, **own, "failed": len(evaluation.failures)}
             yield Measured(evaluation, repeats, result | {"against": against})
 
-    def _splits(self, protocol: Protocol) -> tuple[Hashes, list[Sequence[Example]]]:
-        """The test sets that training draws. It too first joins copies of a picture, by their pixels."""
-        if self.part != "all":
-            raise InputError("--protocol draws its own test splits. Leave out --split.")
-        hashes = usable(self.dataset, smallest_side=0).hashes
-        joined = join_copies(self.dataset, hashes)
-        return hashes, [split_by_scene(joined, protocol.split, self.seed, k).test for k in range(protocol.repeats)]
+    def _with_copies_joined(self) -> tuple[Dataset, Hashes | None]:
+        """Splits, intervals and what a model has seen all go by scenes. The hashes are None if no image was read."""
+        dataset = self.dataset
+        if self.protocol:
+            found = usable(dataset, smallest_side=0)
+            return join_copies(dataset, found.hashes, found.thumbnails), found.hashes
+        if dataset.database or dataset.has_stated_scenes:
+            return dataset, None
+        origins = [replace(e, image=e.reference or e.image, reference=None) for e in dataset.examples]
+        found = survey(replace(dataset, examples=origins))
+        is_whole = not any(example.reference for example in dataset.examples)
+        return join_copies(dataset, found.hashes, found.thumbnails), found.hashes if is_whole else None
+
+
+def _test_sets(dataset: Dataset, protocol: Protocol, seed: int) -> list[Sequence[Example]]:
+    """Those that training draws. Data that brings its own split has only one."""
+    has_own_split = protocol.split.official and any(example.split for example in dataset.examples)
+    repeats = range(1 if has_own_split else protocol.repeats)
+    return [split_by_scene(dataset, protocol.split, seed, repeat).test for repeat in repeats]
 
 
 def _pooled(whole: figures.Evaluation, repeats: Sequence[Scored], protocol: Protocol) -> dict[str, Any]:

@@ -4,19 +4,19 @@ import hashlib
 import json
 import logging
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+from jiqa.data.copies import find_copies, join_copies
 from jiqa.data.dataset import Dataset, Example
 from jiqa.data.images import ImageFile
 from jiqa.data.naming import open_scored, open_sources
 from jiqa.data.pairs import pairs_among
 from jiqa.data.splits import Split, SplitRule, split_by_scene
-from jiqa.data.survey import Hashes, Sizes, files_of, join_copies, pixels_hash, require_references, usable
+from jiqa.data.survey import Hashes, Sizes, files_of, pixels_hash, require_references, usable
 from jiqa.data.tables.options import TableOptions
 from jiqa.errors import InputError
 from jiqa.experiment.config import AnyStage, Settings
-from jiqa.experiment.earlier_readings import earlier_readings
 from jiqa.experiment.outcomes import HELD_OUT
 from jiqa.fitting.fitter import FitStage
 from jiqa.training.stage import Stage
@@ -31,9 +31,14 @@ class Inputs:
     hashes: dict[ImageFile, str]
     sizes: Sizes
     repeats: Sequence[dict[str, Split]] = ()  # by the same keys; only "data" has a test part
+    copies: Mapping[str, str] = field(default_factory=dict)  # across the datasets: a hash, and its picture's first
 
     def hashes_of(self, examples: Iterable[Example]) -> set[str]:
         return {pixels_hash(self.hashes[file]) for example in examples for file in files_of(example)}
+
+    def pictures_of(self, hashes: Iterable[str]) -> set[str]:
+        """One hash for all copies of a picture, in whichever datasets they are."""
+        return {self.copies.get(each, each) for each in hashes}
 
     def test_sets(self, number: int, part: str) -> dict[str, Dataset]:
         """What a repeat is tested on: that part of its split, if it has any, and the others."""
@@ -49,34 +54,17 @@ class Inputs:
 
     def digests(self) -> dict[str, str]:
         """Hashes of the data, so that a resumed run can tell if it has changed."""
-        return {key: _digest(dataset, self.hashes) for key, dataset in self.datasets.items()}
-
-
-class Begun(NamedTuple):
-    """What is known about the data of a run that is being resumed."""
-
-    digests: dict[str, str]
-    image_names: Sequence[str]
+        return {key: content_digest(dataset, self.hashes) for key, dataset in self.datasets.items()}
 
 
 def _content(examples: Iterable[Example], hashes: Hashes) -> list[list[Any]]:
     return [[e.scene, e.score, e.split, *(hashes[file] for file in files_of(e)), *e.comparisons] for e in examples]
 
 
-def _digest(dataset: Dataset, hashes: Hashes) -> str:
+def content_digest(dataset: Dataset, hashes: Hashes) -> str:
     return hashlib.sha256(
         json.dumps([dataset.higher_is_better, _content(dataset.examples, hashes)]).encode()
     ).hexdigest()
-
-
-def _as_begun(key: str, dataset: Dataset, hashes: Hashes, begun: Begun | None) -> Dataset:
-    current = join_copies(dataset, hashes)
-    if begun and _digest(current, hashes) != begun.digests.get(key):
-        for earlier in earlier_readings(dataset, begun.image_names):
-            if _digest(joined := join_copies(earlier, hashes), hashes) == begun.digests.get(key):
-                log.warning("%s: this run keeps the rows and scenes that an earlier jiqa read from it.", dataset.name)
-                return joined
-    return current
 
 
 def data_key(name: str, stage: AnyStage, settings: Settings) -> str:
@@ -88,9 +76,7 @@ def data_key(name: str, stage: AnyStage, settings: Settings) -> str:
     return stage.method.learns_from
 
 
-def read_inputs(
-    settings: Settings, stages: Mapping[str, AnyStage], begun: Begun | None = None, in_memory: Dataset | None = None
-) -> Inputs:
+def read_inputs(settings: Settings, stages: Mapping[str, AnyStage], in_memory: Dataset | None = None) -> Inputs:
     # Everything is opened before any image is decoded, so that a mistyped path is reported at once.
     def rated(name: str) -> Dataset:
         dataset = in_memory if in_memory and name == in_memory.name else open_scored(name, settings.table)
@@ -111,12 +97,17 @@ def read_inputs(
     smallest_side = last_stage.method.policy(settings.policy).smallest_side(crop) if only_fits else crop
     hashes = {}
     sizes = {}
+    thumbnails = {}
     for dataset in [*datasets.values(), *others]:
         found = usable(dataset, smallest_side)
         hashes.update(found.hashes)
         sizes.update(found.sizes)
-    joined = {key: _as_begun(key, dataset, hashes, begun) for key, dataset in datasets.items()}
-    inputs = with_splits(Inputs(joined, others, hashes, sizes), settings)
+        thumbnails.update(found.thumbnails)
+    joined = {key: join_copies(dataset, hashes, thumbnails) for key, dataset in datasets.items()}
+    others = [join_copies(dataset, hashes, thumbnails) for dataset in others]
+    has_several = len(datasets) + len(others) > 1
+    copies = find_copies({pixels_hash(each): small for each, small in thumbnails.items()}) if has_several else {}
+    inputs = with_splits(Inputs(joined, others, hashes, sizes, copies=copies), settings)
     for name, stage in stages.items():
         _check_stage(name, stage, inputs, settings)
     _check_splits(inputs, settings)
@@ -156,12 +147,12 @@ def _splits(inputs: Inputs, settings: Settings, repeat: int) -> dict[str, Split]
             )
         splits["data"] = split_by_scene(data, settings.split, settings.seed, repeat)
         unseen += [*splits["data"].validation, *splits["data"].test]
-    unseen_hashes = inputs.hashes_of(unseen)
+    unseen_pictures = inputs.pictures_of(inputs.hashes_of(unseen))
     rule = _rule_for_sources(settings)
     for key, dataset in inputs.datasets.items():
         if key == "data":
             continue
-        barred = {example.scene for example in dataset.examples if inputs.hashes_of([example]) & unseen_hashes}
+        barred = {e.scene for e in dataset.examples if inputs.pictures_of(inputs.hashes_of([e])) & unseen_pictures}
         if not (allowed := [example for example in dataset.examples if example.scene not in barred]):
             raise InputError(f"{dataset.name}: all of it is also tested on. Give config.{key} other photographs.")
         splits[key] = split_by_scene(replace(dataset, examples=allowed), rule, settings.seed)

@@ -1,6 +1,5 @@
 """Each repeat's tests, kept with its model, and the results that are pooled from them."""
 
-import hashlib
 import json
 import logging
 from collections.abc import Mapping
@@ -12,7 +11,6 @@ import numpy as np
 
 from jiqa.data.dataset import Dataset
 from jiqa.data.naming import short_name
-from jiqa.data.survey import files_of
 from jiqa.evaluation.agreement import Evaluation
 from jiqa.evaluation.pooling import pool
 from jiqa.evaluation.report import TrainingRecord, write_report
@@ -21,6 +19,7 @@ from jiqa.experiment import workdir as workdirs
 from jiqa.experiment.config import AnyStage, Settings
 from jiqa.experiment.inputs import Inputs
 from jiqa.experiment.outcomes import HELD_OUT, Test, write_tests
+from jiqa.experiment.staleness import images_digest, scores_file
 from jiqa.experiment.testing import Scores, evaluate, score_examples, write_predictions
 from jiqa.experiment.training import FinishedRepeat
 from jiqa.files import write_json
@@ -59,7 +58,7 @@ class Results:
     def recall(self, number: int) -> bool:
         """Take up a repeat that an earlier command has finished. Whatever is missing or damaged is made again."""
         with suppress(OSError, ValueError, KeyError, TypeError):  # an InputError is a ValueError
-            stored = json.loads(self._scores_file(number).read_bytes())
+            stored = json.loads(scores_file(self._workdir, number).read_bytes())
             if (stored["format_version"], stored["images"]) == (_SCORES_VERSION, self._digest(number)):
                 scorer = LearnedScorer("the model", read_model(self._model_folder(number)))
                 scores = {name: Scores(np.array(values, float), []) for name, values in stored["scores"].items()}
@@ -71,7 +70,7 @@ class Results:
         number = repeat.number
         with hosts.failing_together():
             if hosts.is_writer():
-                self._scores_file(number).unlink(missing_ok=True)
+                scores_file(self._workdir, number).unlink(missing_ok=True)
                 save_model(repeat.model, self._model_folder(number))
         scorer = LearnedScorer("the model", repeat.model, known_outputs=repeat.known_outputs)
         scores = {}
@@ -145,7 +144,10 @@ class Results:
         for name, dataset in self._test_sets(number).items():
             is_validation = name == HELD_OUT and self._settings.report_on == "validation"
             hashes = {} if is_validation else self._inputs.hashes  # the model counts those as seen
-            evaluations[name] = evaluate(scorer, dataset, hashes=hashes, intervals=number == 0, scores=scores[name])
+            copies = {} if name == HELD_OUT else self._inputs.copies  # a run's own scenes say what is held out
+            evaluations[name] = evaluate(
+                scorer, dataset, hashes=hashes, copies=copies, intervals=number == 0, scores=scores[name]
+            )
             evaluations[name].figures["notes"] += [_ON_VALIDATION] * is_validation
         return evaluations
 
@@ -153,16 +155,12 @@ class Results:
         if all(np.isfinite(each.values).all() for each in scores.values()):  # or the next command tries again
             values = {name: each.values.tolist() for name, each in scores.items()}
             header = {"format_version": _SCORES_VERSION, "images": self._digest(number)}
-            write_json(self._scores_file(number), header | {"stages": summaries, "scores": values})
+            write_json(scores_file(self._workdir, number), header | {"stages": summaries, "scores": values})
 
     def _digest(self, number: int) -> str:
         """Hash the images that a repeat is tested on. Those of `test_on` may change between commands."""
         examples = [example for dataset in self._test_sets(number).values() for example in dataset.examples]
-        hashes = [self._inputs.hashes[file] for example in examples for file in files_of(example)]
-        return hashlib.sha256(" ".join(hashes).encode()).hexdigest()
-
-    def _scores_file(self, number: int) -> Path:
-        return self._workdir / "repeats" / str(number) / "scores.json"
+        return images_digest(examples, self._inputs.hashes)
 
     def _model_folder(self, number: int) -> Path:
         return workdirs.model_folder(self._workdir, number)

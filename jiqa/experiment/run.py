@@ -48,7 +48,7 @@ def run_experiment(
             stages = stages_to_run(config)
             check_networks(settings, stages)
             workdirs.require_free(workdir, config)
-            inputs = read_inputs(settings, stages, workdirs.read_begun(workdir), data)
+            inputs = read_inputs(settings, stages, data)
             start = read_start(settings, stages)
             numbers = _repeats_to_run(inputs, repeat)
             if hosts.is_writer():

@@ -77,7 +77,7 @@ def read_start(settings: Settings, stages: dict[str, AnyStage]) -> Start:
 
 def require_unseen(start: Start, inputs: Inputs, settings: Settings) -> None:
     """Refuse a starting model that was trained on what any repeat reports on: those images, or their scenes."""
-    known = set(start.seen.image_hashes)
+    known = inputs.pictures_of(start.seen.image_hashes)
     if not (known or start.seen.databases):
         return
     key, name = ("init", settings.init) if settings.init else ("network.weights", settings.network.weights)
@@ -88,7 +88,7 @@ def require_unseen(start: Start, inputs: Inputs, settings: Settings) -> None:
                 continue  # the same in every repeat
             if not known and dataset.database in start.seen.databases:  # an imported model
                 problems.append(f"{dataset.name}: it does not record which of these images it has seen")
-            scenes = {example.scene for example in dataset.examples if inputs.hashes_of([example]) & known}
+            scenes = {e.scene for e in dataset.examples if inputs.pictures_of(inputs.hashes_of([e])) & known}
             if count := sum(example.scene in scenes for example in dataset.examples):
                 which = f" of repeat {number}" if test == HELD_OUT and len(inputs.repeats) > 1 else ""
                 part = settings.report_on if test == HELD_OUT else "test"

@@ -7,12 +7,14 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from jiqa.errors import InputError
+from jiqa.errors import InputError, listing
 from jiqa.experiment.config_files import config_name, load_config
+from jiqa.experiment.inputs import read_inputs
 from jiqa.experiment.job import Job, plan_job
-from jiqa.experiment.workdir import SHARED_STAGES, default_sweep_workdir
+from jiqa.experiment.own_code import code_digests
+from jiqa.experiment.workdir import SHARED_STAGES, default_sweep_workdir, differences
 from jiqa.files import folder_name, lock_in, write_json
 
 _RECORD = "sweep.json"
@@ -42,6 +44,8 @@ class Sweep:
     ) -> None:
         for key in axes.keys() & overrides.keys():
             raise InputError(f"config.{key} is both set and swept. Leave one out.")
+        self._source = source
+        self._overrides = overrides
         jobs = {}
         for values in itertools.product(*axes.values()):
             point = dict(zip(axes, values, strict=True))
@@ -59,20 +63,66 @@ class Sweep:
         if (self.workdir / "config.json").exists():
             raise InputError(f"{self.workdir} holds a single run, or a config.json of yours. Choose another --workdir.")
         with lock_in(self.workdir, "sweep"):
-            earlier = {name: folder.name for name, folder in runs_of(self.workdir).items() if folder.exists()}
-            own = {name: job.workdir.name for name, job in self.jobs.items()}
-            write_json(self.workdir / _RECORD, {"format_version": _VERSION, "runs": own | earlier})
+            earlier = {name: folder for name, folder in runs_of(self.workdir).items() if folder.exists()}
+            self._require_comparable({name: own for name, own in earlier.items() if (own / "config.json").exists()})
+            runs = {name: job.workdir for name, job in self.jobs.items()} | earlier
+            _write(self.workdir, _Record(runs, diverged_runs(self.workdir) - self.jobs.keys()))
+
+    def mark_diverged(self, name: str) -> None:
+        with lock_in(self.workdir, "sweep"):
+            record = _read(self.workdir)
+            _write(self.workdir, record._replace(diverged=record.diverged | {name}))
+
+    def _require_comparable(self, earlier: Mapping[str, Path]) -> None:
+        """A table tells a sweep's runs apart by their values alone, so they may differ in nothing else."""
+        from jiqa.experiment.run import stages_to_run  # slow to import, and a table does without it
+
+        is_content_checked = next(iter(self.jobs)) in earlier  # as that run resumes, before any other starts
+        for name, folder in earlier.items():
+            point = dict(setting.split("=", 1) for setting in re.split(r" (?=[\w.]+=)", name))
+            found = [f"config.{key} was swept, and is now set" for key in point if key in self._overrides]
+            config = load_config(self._source, {**self._overrides, **point})
+            digests = {"code": code_digests(config)}
+            found += differences(folder, config, digests)
+            if not (found or is_content_checked or any(key.endswith(("data", "sources")) for key in point)):
+                digests["inputs"] = read_inputs(config.settings, stages_to_run(config)).digests()
+                found = differences(folder, config, digests)
+                is_content_checked = True
+            if found:
+                raise InputError(
+                    f"{self.workdir} holds a sweep that differs in more than its swept keys, as its run '{name}' "
+                    f"shows. Choose another --workdir.{listing(found)}"
+                )
+
+
+class _Record(NamedTuple):
+    runs: dict[str, Path]
+    diverged: set[str]
 
 
 def runs_of(workdir: Path) -> dict[str, Path]:
     """A sweep's runs, by their values. Empty if the directory is not a sweep's."""
-    record = workdir / _RECORD
-    if not record.exists():
-        return {}
+    return _read(workdir).runs
+
+
+def diverged_runs(workdir: Path) -> set[str]:
+    return _read(workdir).diverged
+
+
+def _write(workdir: Path, record: _Record) -> None:
+    runs = {name: folder.name for name, folder in record.runs.items()}
+    write_json(workdir / _RECORD, {"format_version": _VERSION, "runs": runs, "diverged": sorted(record.diverged)})
+
+
+def _read(workdir: Path) -> _Record:
+    file = workdir / _RECORD
+    if not file.exists():
+        return _Record({}, set())
     try:
-        stored = json.loads(record.read_bytes())
+        stored = json.loads(file.read_bytes())
         if stored["format_version"] <= _VERSION:
-            return {name: workdir / Path(folder).name for name, folder in stored["runs"].items()}
+            runs = {name: workdir / Path(folder).name for name, folder in stored["runs"].items()}
+            return _Record(runs, set(stored.get("diverged", ())))
     except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"{record} is damaged, or not of a jiqa sweep. Move it, and run the sweep again.") from error
-    raise InputError(f"{record} has a newer format than this jiqa reads. Upgrade jiqa.")
+        raise InputError(f"{file} is damaged, or not of a jiqa sweep. Move it, and run the sweep again.") from error
+    raise InputError(f"{file} has a newer format than this jiqa reads. Upgrade jiqa.")

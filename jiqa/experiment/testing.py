@@ -32,17 +32,21 @@ def evaluate(
     *,
     part: str = "all",
     hashes: Hashes | None = None,
+    copies: Mapping[str, str] | None = None,
     intervals: bool = True,
     scores: Scores | None = None,
 ) -> Evaluation:
-    """Score `dataset` or its `part`, unless `scores` has done so. Images that cannot be scored are listed."""
+    """Score `dataset` or its `part`, unless `scores` has done so. Images that cannot be scored are listed.
+
+    `copies` gives the hashes of one picture a common name, where its copies in the model's training data are at hand.
+    """
     trained_on = scorer._training_data
     if hashes is None:
         hashes = survey(dataset).hashes if trained_on.image_hashes else {}
-    known = set(trained_on.image_hashes)
-    seen_scenes = {
-        e.scene for e in dataset.examples if any(pixels_hash(hashes.get(file, "")) in known for file in files_of(e))
-    }
+    copies = copies or {}
+    known = {copies.get(each, each) for each in trained_on.image_hashes}
+    seen_files = {file for file, each in hashes.items() if copies.get(own := pixels_hash(each), own) in known}
+    seen_scenes = {e.scene for e in dataset.examples if seen_files.intersection(files_of(e))}
     examples = part_of(dataset, part, seen_scenes)
     if scorer.needs_reference and not any(example.reference for example in examples):
         raise InputError(f"{scorer.name} needs references, and {dataset.name} has none. Add a 'reference' column.")

@@ -17,7 +17,7 @@ from jiqa import migrate, outputs
 from jiqa.data.splits import Split
 from jiqa.errors import InputError, listing
 from jiqa.experiment.config import Config, parse_config
-from jiqa.experiment.inputs import Begun, Inputs
+from jiqa.experiment.inputs import Inputs
 from jiqa.experiment.own_code import code_digests
 from jiqa.files import lock_in, write_json
 from jiqa.training.stage import INTERVALS
@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 SHARED_STAGES = "shared-stages-1"  # a folder beside several runs, with its format's version
 _SECONDS_FOR_OTHER_JOBS = 60  # each holds the whole directory for a moment as it starts
-# A run may resume with these changed: they alter no weight, or the data's content is compared instead.
+# A run may resume with these changed: they alter no weight, or the data's content is compared instead, as for `table`.
 _PLACES = {"data", "sources"}
 _RECORD = "config.json"
 _RUNS = Path("runs")
@@ -100,15 +100,6 @@ def require_free(workdir: Path, config: Config) -> None:
         raise InputError(f"{workdir} holds a {taken[0]} that is not of a jiqa run. Choose another --workdir.")
 
 
-def read_begun(workdir: Path) -> Begun | None:
-    """What a run that has begun there says of its data."""
-    with suppress(OSError, ValueError, TypeError, AttributeError):  # `claim` says what is wrong
-        digests = read_record(workdir)["inputs"]
-        first, *_ = json.loads((workdir / "splits.json").read_bytes())
-        return Begun(digests, [name for split in first.values() for names in split.values() for name in names])
-    return None
-
-
 def held_out_sources(workdir: Path) -> list[str]:
     """The names of the first repeat's held-out sources."""
     first, *_ = json.loads((workdir / "splits.json").read_bytes())
@@ -169,7 +160,12 @@ def _write_records(workdir: Path, config: Config, inputs: Inputs, start: Mapping
         "code": code_digests(config),
     }
     if (workdir / _RECORD).exists():
-        _require_same_run(workdir, config, record)
+        if found := differences(workdir, config, record):
+            raise InputError(
+                f"{workdir} holds a different run. Repeat its command to resume it, or choose another --workdir."
+                + listing(found)
+            )
+        _require_same_splits(workdir, inputs)
     write_json(workdir / _RECORD, record)
     splits = [{key: _listed(split) for key, split in splits.items()} for splits in inputs.repeats]
     write_json(workdir / "splits.json", splits)
@@ -192,7 +188,8 @@ def read_record(workdir: Path) -> dict[str, Any]:
     raise InputError(f"{file} has format version {version}, and this jiqa reads {FORMAT_VERSION}. Upgrade jiqa.")
 
 
-def _require_same_run(workdir: Path, config: Config, record: Mapping[str, Any]) -> None:
+def differences(workdir: Path, config: Config, digests: Mapping[str, Any]) -> list[str]:
+    """How the run that began there differs from this config, and from any `inputs`, `start` and `code` in `digests`."""
     stored = read_record(workdir)
     try:
         old = parse_config(stored["config"]).identity()
@@ -202,20 +199,36 @@ def _require_same_run(workdir: Path, config: Config, record: Mapping[str, Any]) 
             f"open. To train, choose another --workdir.{listing([str(error)])}"
         ) from error
     new = config.identity()
-    differences = [
+    found = [
         f"config.{key} was {old.get(key)!r}, and is now {new.get(key)!r}"
         for key in sorted(old.keys() | new.keys())
-        if old.get(key) != new.get(key) and key.rpartition(".")[2] not in _FREE_KEYS
+        if old.get(key) != new.get(key) and key.rpartition(".")[2] not in _FREE_KEYS and not key.startswith("table.")
     ]
 
     def changed(part: str) -> list[str]:
-        return [key for key, digest in sorted(stored[part].items()) if record[part].get(key) != digest]
+        then = stored[part] if part in digests else {}
+        return [key for key, digest in sorted(then.items()) if digests[part].get(key) != digest]
 
-    differences += [f"the content of config.{key} has changed" for key in changed("inputs") + changed("start")]
+    found += [
+        f"the content of config.{key} has changed, or an earlier jiqa misread it or missed the copies among its images"
+        for key in changed("inputs")
+    ]
+    found += [f"the content of config.{key} has changed" for key in changed("start")]
     if any(workdir.glob("checkpoints/*/*")) or any(workdir.glob("repeats/*")):  # until then, a bug may be mended
-        differences += [f"the code of the {part} has changed" for part in changed("code")]
-    if differences:
-        raise InputError(
-            f"{workdir} holds a different run. Repeat its command to resume it, or choose another --workdir."
-            + listing(differences)
-        )
+        found += [f"the code of the {part} has changed" for part in changed("code")]
+    return found
+
+
+def _require_same_splits(workdir: Path, inputs: Inputs) -> None:
+    """The same data is divided otherwise if more of it turns out to show pictures that are tested on."""
+    try:
+        stored = json.loads((workdir / "splits.json").read_bytes())
+    except (FileNotFoundError, ValueError):  # it is written again
+        return
+    for before, now in zip(stored, inputs.repeats, strict=False):
+        for key, split in now.items():
+            if (then := sum(map(len, before[key].values()))) != (count := sum(map(len, split))):
+                raise InputError(
+                    f"{workdir} began with {then:,} images of config.{key}, and would go on with {count:,}: those that "
+                    "show a tested picture are left out. Choose another --workdir."
+                )

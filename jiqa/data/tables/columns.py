@@ -1,23 +1,28 @@
 """Which column of a table holds what."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
 from jiqa.data.folders import has_image_suffix
 from jiqa.data.tables.cells import Grid, Row
-from jiqa.data.tables.direction import higher_is_better
-from jiqa.data.tables.header import NAMES, ROWS_SEARCHED, find_header, key_of, named, spell
-from jiqa.data.tables.numbers import looks_numeric
+from jiqa.data.tables.direction import UnclearDirection, higher_is_better
+from jiqa.data.tables.header import NAMES, ORIGIN, ROWS_SEARCHED, find_header, key_of, named, spell
+from jiqa.data.tables.numbers import DECIMAL_MARKS, looks_numeric, read_numbers
 from jiqa.data.tables.options import TableOptions, option
 from jiqa.data.tables.pairs import find_pair_columns
+from jiqa.data.tables.votes import grades_of, look_like_counts
 from jiqa.errors import InputError
 
 _KADID_HEADER = ["distimg", "refimg", "dmos", "var"]
 _SECOND_IMAGE = re.compile(r"(image|img|file|photo|picture|path)(b|2|right|second)|right(image|img)?|loser")
 _OF_PEOPLE = re.compile(r"opinion|^mos|mos$|rating|vote|human|subjective")
 _OF_THEIR_SPREAD = re.compile(r"std|dev|var|sd$|ci(95)?$|count|^n|total|time|id$")
+SEVERAL_COLUMNS = (
+    f", each rater's with {option('rater_columns')}, or those that count each grade's votes with "
+    f"{option('count_columns')}"
+)
 
 
 @dataclass
@@ -25,8 +30,10 @@ class Layout:
     header: Row | None
     rows: list[Row]
     columns: dict[str, int] = field(default_factory=dict)
-    scores: list[int] = field(default_factory=list)  # one column, or one for each rater
-    higher_is_better: bool = True
+    scores: list[int] = field(default_factory=list)  # one column, or one for each rater or grade
+    grades: list[float] = field(default_factory=list)  # where the score columns count votes: what each counts
+    higher_is_better: bool | None = None  # None if the table does not say
+    is_scene_inferred: bool = False  # from a column that might mean something else
     assumptions: list[str] = field(default_factory=list)
 
     @property
@@ -53,11 +60,21 @@ def find_layout(name: str, grid: Grid, options: TableOptions) -> Layout:
     if not options.image_column:
         _refuse_unnamed_pairs(name, layout)
     layout.columns["image"] = _image_column(name, layout, options.image_column)
-    if options.rater_columns:
-        layout.scores = _rater_columns(name, layout, options)
+    if len(given := [key for key in ("score_column", "rater_columns", "count_columns") if getattr(options, key)]) > 1:
+        raise InputError(f"{name}: give {option(given[0])} or {option(given[1])}, and not both.")
+    if options.count_columns:
+        layout.scores = _many_columns(name, layout, options.count_columns, "count")
+        layout.grades = _grades(name, layout)
+    elif options.rater_columns:
+        layout.scores = _many_columns(name, layout, options.rater_columns, "raters'")
     else:
         layout.scores = [_score_column(name, layout, options, grid.delimiter)]
-    layout.higher_is_better = _direction(name, layout, options.direction)
+    columns = [[row.cell(i) for row in layout.rows] for i in layout.scores]
+    numbers = [read_numbers(texts, DECIMAL_MARKS[options.decimal], grid.delimiter) for texts in columns]
+    if options.rater_columns:
+        _refuse_counts(name, layout, numbers)
+    scale = layout.grades or [number for column in numbers for number in column if isinstance(number, float)]
+    layout.higher_is_better = _direction(name, layout, options.direction, scale)
     return layout
 
 
@@ -92,7 +109,8 @@ def _image_column(name: str, layout: Layout, given: str) -> int:
         return _chosen(name, layout, "image", given)
     with_files = [i for i in _mostly(layout, has_image_suffix) if i not in layout.columns.values()]
     by_name = named(layout.header, "image") if layout.header else []
-    found = [i for i in by_name if i in with_files] or with_files or by_name
+    others = [i for i in with_files if not (layout.header and ORIGIN.fullmatch(key_of(layout.header.cell(i))))]
+    found = [i for i in by_name if i in with_files] or others or with_files or by_name
     if len(found) != 1:
         cause = f"{spell(layout.header, found)} could each name the image" if found else "no column names image files"
         raise InputError(f"{name}: {cause}. Call the right one 'image', or name it with {option('image_column')}.")
@@ -118,7 +136,7 @@ def _score_column(name: str, layout: Layout, options: TableOptions, delimiter: s
             else "no column is called 'mos', 'score' or 'dmos'"
         )
         hint = f" (numbers are in {spell(layout.header, numeric)})" if numeric and not found else ""
-        raters = f", or each rater's with {option('rater_columns')}" if len(numeric) > 1 else ""
+        raters = SEVERAL_COLUMNS if len(numeric) > 1 else ""
         raise InputError(f"{name}: {cause}{hint}. Name the score's column with {option('score_column')}{raters}.")
     if layout.header is None and len(numeric) > 1:
         layout.assumptions.append(
@@ -135,38 +153,71 @@ def _rival_scores(header: Row, found: list[int], numeric: list[int]) -> list[int
     return [i for i, key in keys.items() if _OF_PEOPLE.search(key) and not _OF_THEIR_SPREAD.search(key)]
 
 
-def _rater_columns(name: str, layout: Layout, options: TableOptions) -> list[int]:
-    if options.score_column:
-        raise InputError(f"{name}: give {option('score_column')} or {option('rater_columns')}, and not both.")
+def _many_columns(name: str, layout: Layout, given: str, kind: str) -> list[int]:
     headings = [cell.casefold() for cell in layout.header.cells] if layout.header else []
     width = len(headings) or max(len(row.cells) for row in layout.rows)
     columns: list[int] = []
-    for part in options.rater_columns.casefold().split(","):
+    for part in given.casefold().split(","):
         part = part.strip()
         found = [i for i, heading in enumerate(headings) if heading == part or fnmatchcase(heading, part)]
         if not found and (span := re.fullmatch(r"([1-9]\d{0,3})(?:-(\d{1,4}))?", part)):
             found = list(range(int(span[1]) - 1, int(span[2] or span[1])))
+            numerals = [str(i + 1) for i in found]
+            if layout.columns["image"] in found and set(numerals) <= set(headings):  # so these are not places
+                found = [headings.index(numeral) for numeral in numerals]
         found = [i for i in found if i not in layout.columns.values()]
         if not found or found[-1] >= width:
             known = ", ".join(layout.header.cells) if layout.header else f"{width}, unnamed"
-            raise InputError(f"{name} has no raters' columns '{part}'; its columns are {known}. Correct it.")
+            raise InputError(f"{name} has no {kind} columns '{part}'; its columns are {known}. Correct it.")
         columns += found
     return sorted(set(columns))
 
 
-def _direction(name: str, layout: Layout, given: str) -> bool:
+def _headings(layout: Layout) -> list[str]:
+    return [layout.header.cell(i) if layout.header else "" for i in layout.scores]
+
+
+def _grades(name: str, layout: Layout) -> list[float]:
+    if not (grades := grades_of(_headings(layout))):
+        raise InputError(
+            f"{name}: the headings of {spell(layout.header, layout.scores)} do not say which grade each counts. Put "
+            "its number in each, as in 'votes_1'."
+        )
+    return grades
+
+
+def _refuse_counts(name: str, layout: Layout, numbers: Sequence[Sequence[float | str]]) -> None:
+    rows = [[cell if isinstance(cell, float) else 0.0 for cell in row] for row in zip(*numbers, strict=True)]
+    if look_like_counts(_headings(layout), rows):
+        raise InputError(
+            f"{name}: {spell(layout.header, layout.scores)} seem to count the votes for each grade. Name them with "
+            f"{option('count_columns')}. If they are raters, call them 'rater_a', 'rater_b' and so on."
+        )
+
+
+def _direction(name: str, layout: Layout, given: str, scale: Sequence[float]) -> bool | None:
     if given:
         return given == "higher"
-    header = layout.header or Row(0, [])
-    if [key_of(cell) for cell in header.cells] == _KADID_HEADER:
+    if layout.header and [key_of(cell) for cell in layout.header.cells] == _KADID_HEADER:
         raise InputError(
             f"{name} has the header of KADID-10k, whose 'dmos' rises with quality, unlike others. "
             f"Use kadid10k:FOLDER, or say which is better with {option('direction')}."
         )
-    stated = {higher_is_better(header.cell(i)) for i in layout.scores} - {None}
+    headings = _headings(layout)
+    if layout.grades:
+        if not re.search(r"\d", "".join(headings)):  # words, which have their standard numbers
+            return True
+        headings = [", ".join(headings)]
+    try:
+        stated = {higher_is_better(heading, scale) for heading in headings} - {None}
+    except UnclearDirection as error:
+        raise InputError(f"{name}: {error}. Say 'higher' or 'lower' with {option('direction')}.") from error
     if len(stated) > 1:
         raise InputError(f"{name}: its raters' columns differ in which scores are better. Put them on one scale.")
-    key = key_of(header.cell(layout.scores[0]))
-    if not stated and "mos" not in key and (key == "label" or key not in " ".join(NAMES["score"]).split()):
-        layout.assumptions.append(f"higher scores are taken as better; change it with {option('direction')}")
-    return stated != {False}
+    return stated.pop() if stated else None
+
+
+def is_called_a_quality(layout: Layout) -> bool:
+    """Whether the scores have a name, such as 'mos', that by custom rises with quality."""
+    key = key_of(_headings(layout)[0])
+    return "mos" in key or (key != "label" and key in " ".join(NAMES["score"]).split())

@@ -27,7 +27,13 @@ NAMES = {
     "scene": ("scene", "sceneid scenename"),
     "distortion": ("distortion", "distortiontype disttype"),
     "split": ("split",),
+    "database": ("database db dataset databasename dbname datasetname",),
 }
+# What may name the picture that an image was made from, or may mean something else. Its cells decide.
+ORIGIN = re.compile(
+    r"(?:ref|reference|orig|original|src|source|pristine|content|scene|master|clean|gt|groundtruth)"
+    r"(?:image|img|photo|picture)?(?:id|idx|index|no|number|name|file|filename|path|filepath)?"
+)
 
 
 def key_of(name: str) -> str:
@@ -49,8 +55,9 @@ def named(header: Row, role: str, given: str = "") -> list[int]:
 def find_header(rows: list[Row], options: TableOptions) -> tuple[Row | None, list[Row]]:
     """The header, if there is one, and the rows of data. What stands above them is a title."""
     top = rows[:ROWS_SEARCHED]
+    has_many = options.rater_columns or options.count_columns
     for i, row in enumerate(top):
-        has_scores = len(row.cells) > 1 if options.rater_columns else named(row, "score", options.score_column)
+        has_scores = len(row.cells) > 1 if has_many else named(row, "score", options.score_column)
         if named(row, "image", options.image_column) and has_scores:
             return row, rows[i + 1 :]
     first = next((i for i, row in enumerate(top) if any(map(has_image_suffix, row.cells))), None)

@@ -14,6 +14,8 @@ class TableOptions(Record, frozen=True):
     encoding: str = ""
     sheet: str = ""
     rater_columns: str = ""  # names, patterns or ranges of numbers, between commas
+    count_columns: str = ""  # likewise; each counts the votes for one grade
+    one_means: Literal["", "a", "b"] = ""  # the side that a winner of 1 stands for
     image_pattern: str = ""  # such as photo{}.jpg
     skip_missing: bool = False
 

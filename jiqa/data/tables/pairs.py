@@ -36,14 +36,20 @@ def find_pair_columns(rows: Sequence[Row]) -> tuple[int, dict[str, int]] | None:
     return None
 
 
-def share_for_first(verdict: str, number: float | str, names: Sequence[str]) -> float:
+def are_codes(numbers: Sequence[float | str]) -> bool:
+    """Whether a winner's column has numbers, and they might number the sides as well as be shares of the votes."""
+    values = {number for number in numbers if isinstance(number, float)}
+    return bool(values - {0.5}) and values <= {0, 0.5, 1}
+
+
+def share_for_first(verdict: str, number: float | str, names: Sequence[str], one_means: str) -> float:
     """From a winner's cell. `number` is its value if it has one, and `names` are the two images as the row has them."""
     if verdict in names and len(set(names)) == 2:
         if isinstance(number, float) and 0 <= number <= 1 and number != (verdict == names[0]):
             raise ValueError(f"the winner '{verdict}' may be an image or a share of the votes; write a or b")
         return float(verdict == names[0])
     if isinstance(number, float) and 0 <= number <= 1:
-        return number
+        return 1 - number if one_means == "b" else number
     if (word := key_of(verdict)) in _TIES:
         return 0.5
     for first, second in _SIDES:
@@ -53,7 +59,7 @@ def share_for_first(verdict: str, number: float | str, names: Sequence[str]) -> 
 
 
 def one_for_each_image(sides: Sequence[Example]) -> tuple[list[Example], str]:
-    """From both sides of every row. The text is an assumption about scenes, if one had to be made."""
+    """From both sides of every row. The text says how scenes were made, if the table names none."""
     comparisons: dict[str, list[tuple[str, float]]] = defaultdict(list)
     images: dict[str, Example] = {}
     for side in sides:
@@ -83,12 +89,10 @@ def _with_scenes(examples: list[Example]) -> tuple[list[Example], str]:
         return min(stated[group], default=first_names[group])
 
     if 2 * max(sizes.values()) > len(examples):
-        assumption = "the pairs link most images, so each is a scene of its own. If some share content, add a 'scene'"
+        account = "the pairs link most images, so they do not give the scenes"
     else:
-        assumption = f"images that pairs link are taken as one scene, which makes {len(sizes):,}. Or add a 'scene'"
-    return [
-        replace(e, scene=scene(e, group)) for e, group in zip(examples, groups, strict=True)
-    ], f"{assumption} column"
+        account = f"images that pairs link are taken as one scene, which makes {len(sizes):,}"
+    return [replace(e, scene=scene(e, group)) for e, group in zip(examples, groups, strict=True)], account
 
 
 def _compared_groups(examples: Sequence[Example]) -> list[int]:

@@ -13,8 +13,7 @@ from msgspec.structs import replace
 
 from jiqa.data.folders import has_image_suffix
 from jiqa.data.tables.cells import Grid, readings
-from jiqa.data.tables.columns import Layout, find_layout
-from jiqa.data.tables.direction import higher_is_better
+from jiqa.data.tables.columns import SEVERAL_COLUMNS, Layout, find_layout
 from jiqa.data.tables.header import find_header, key_of, spell
 from jiqa.data.tables.locator import path_parts
 from jiqa.data.tables.numbers import DECIMAL_MARKS, looks_numeric, read_numbers
@@ -58,9 +57,7 @@ def read_predictions(path: Path, names: Sequence[str], options: TableOptions) ->
     by_model = defaultdict(list)
     for row in rows:
         by_model[row.model].append(row)
-    heading = layout.header.cell(layout.scores[0]) if layout.header else ""
-    direction = options.direction == "higher" if options.direction else higher_is_better(heading)
-    return [Predictions(model, _matched(path, rows, images), direction) for model, rows in by_model.items()]
+    return [Predictions(name, _matched(path, own, images), layout.higher_is_better) for name, own in by_model.items()]
 
 
 @contextmanager
@@ -69,7 +66,7 @@ def _naming_options_after_a_colon(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        message = str(error).replace(f", or each rater's with {option('rater_columns')}", "")
+        message = str(error).replace(SEVERAL_COLUMNS, "")
         for name in TableOptions.__struct_fields__:
             message = message.replace(option(name), f"{path.name}:{name}=VALUE")
         raise InputError(message) from error

@@ -10,13 +10,14 @@ from pathlib import Path
 
 from jiqa.data.dataset import Dataset, Example, LabelScale
 from jiqa.data.tables.cells import Grid, Row, readings
-from jiqa.data.tables.columns import Layout, find_layout
-from jiqa.data.tables.header import spell
+from jiqa.data.tables.columns import Layout, find_layout, is_called_a_quality
+from jiqa.data.tables.header import named, spell
 from jiqa.data.tables.locator import Locator, Missing
 from jiqa.data.tables.numbers import DECIMAL_MARKS, formula_fault, read_numbers
 from jiqa.data.tables.options import TableOptions, option
-from jiqa.data.tables.pairs import one_for_each_image, share_for_first
-from jiqa.data.tables.votes import averaged, describe_votes
+from jiqa.data.tables.origins import with_origin
+from jiqa.data.tables.pairs import are_codes, one_for_each_image, share_for_first
+from jiqa.data.tables.votes import Votes, averaged, describe_votes
 from jiqa.errors import InputError, listing, printable
 
 log = logging.getLogger(__name__)
@@ -37,9 +38,10 @@ class _Reading:
     layout: Layout
     rows: list[Row] = field(default_factory=list)  # that can be used
     examples: list[Example] = field(default_factory=list)  # one for each of those, or for pairs two
-    votes: list[list[float]] = field(default_factory=list)
+    votes: list[Votes] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     missing: list[str] = field(default_factory=list)  # those of the problems that are absent files
+    has_coded_winners: bool = False
 
 
 def read_table(path: Path, options: TableOptions) -> Dataset:
@@ -60,8 +62,16 @@ def read_grids(name: str, grids: Iterable[Grid], locator: Locator, options: Tabl
     can_skip = options.skip_missing and reading.examples and reading.problems == reading.missing
     if reading.problems and not can_skip:
         raise InputError(_refusal(name, reading, options))
-    dataset = _of_pairs(name, reading) if reading.layout.is_pairs else _of_ratings(name, reading)
-    assumptions = reading.layout.assumptions
+    layout = reading.layout
+    dataset = _of_pairs(name, reading, options) if layout.is_pairs else _of_ratings(name, reading)
+    if "scene" in layout.columns or "reference" in layout.columns:
+        column = layout.columns.get("scene", layout.columns.get("reference", 0))
+        log.info("%s: scenes are from %s.", name, printable(spell(layout.header, [column])))
+    if not layout.is_scene_inferred:
+        columns = [layout.columns.get(role) for role in ("scene", "scene_b")]
+        stated = frozenset(_label(row.cell(column)) for row in layout.rows for column in columns) - {""}
+        dataset = replace(dataset, stated_scenes=stated)
+    assumptions = layout.assumptions
     if reading.grid.guessed_encoding and not all((e.scene + e.distortion).isascii() for e in dataset.examples):
         assumptions.append(f"it is read as {reading.grid.guessed_encoding}; change it with {option('encoding')}")
     for assumption in assumptions:
@@ -74,20 +84,43 @@ def read_grids(name: str, grids: Iterable[Grid], locator: Locator, options: Tabl
 
 def _of_ratings(name: str, reading: _Reading) -> Dataset:
     layout = reading.layout
+    _refuse_merged_databases(name, layout)
     examples = averaged(_with_scenes_filled(reading), reading.votes)
+    if layout.higher_is_better is None and not is_called_a_quality(layout):
+        layout.assumptions.append(f"higher scores are taken as better; change it with {option('direction')}")
+    is_higher = layout.higher_is_better is not False
     columns = printable(spell(layout.header, layout.scores))
-    log.info(
-        "%s: scores are from %s, and %s is better.", name, columns, "higher" if layout.higher_is_better else "lower"
-    )
-    if examples[0].votes:
+    log.info("%s: scores are from %s, and %s is better.", name, columns, "higher" if is_higher else "lower")
+    if any(example.deviation is not None for example in examples):
         log.info("%s: %s.", name, describe_votes(examples))
-    return Dataset(name, examples, layout.higher_is_better, rows=reading.examples)
+    return Dataset(name, examples, is_higher)
 
 
-def _of_pairs(name: str, reading: _Reading) -> Dataset:
-    examples, assumption = one_for_each_image(reading.examples)
-    log.info("%s: %d pairs of %d images.", name, len(reading.rows), len(examples))
-    reading.layout.assumptions += filter(None, [assumption])
+def _refuse_merged_databases(name: str, layout: Layout) -> None:
+    """Two studies' scores share no scale, even where both run from 1 to 5."""
+    for column in named(layout.header, "database") if layout.header else ():
+        databases = {_label(row.cell(column)) for row in layout.rows} - {"", *_SPLITS}
+        if len(databases) > 1 and column != layout.columns["image"]:
+            first, second, *_ = map(printable, sorted(databases))
+            raise InputError(
+                f"{name} merges {len(databases)} databases, such as '{first}' and '{second}', whose scores share no "
+                "scale. Give each a table of its own; in training, name the others in --config.test_on. If all were "
+                f"rated in one study, rename the column {spell(layout.header, [column])}."
+            )
+
+
+def _of_pairs(name: str, reading: _Reading, options: TableOptions) -> Dataset:
+    layout = reading.layout
+    if reading.has_coded_winners and not options.one_means:
+        first, second, winner = (
+            spell(layout.header, [layout.columns[role]]) for role in ("image", "image_b", "winner")
+        )
+        raise InputError(
+            f"{name}: a 1 in {winner} may mean that {first} won, or that {second} did. Say a for the first or b for "
+            f"the second with {option('one_means')}."
+        )
+    examples, account = one_for_each_image(reading.examples)
+    log.info("%s: %d pairs of %d images%s.", name, len(reading.rows), len(examples), account and f"; {account}")
     return Dataset(name, examples, higher_is_better=True, nominal_scale=LabelScale(0.0, 1.0))
 
 
@@ -97,7 +130,7 @@ def _best_reading(name: str, grids: Iterable[Grid], locator: Locator, options: T
     errors = []
     for grid in grids:
         try:
-            layout = find_layout(name, grid, options)
+            layout = with_origin(find_layout(name, grid, options), locator)
         except InputError as error:
             errors.append(error)
             continue
@@ -127,6 +160,7 @@ def _read_rows(grid: Grid, layout: Layout, locator: Locator, options: TableOptio
     columns = [layout.columns.get("winner")] if layout.is_pairs else layout.scores
     texts = [row.cell(column) for row in layout.rows for column in columns]
     numbers = read_numbers(texts, DECIMAL_MARKS[options.decimal], grid.delimiter)
+    reading.has_coded_winners = layout.is_pairs and are_codes(numbers)
     stated: dict[tuple[str, str], str] = {}
     for place, row in enumerate(layout.rows):
         cells = range(place * len(columns), (place + 1) * len(columns))
@@ -138,9 +172,13 @@ def _read_rows(grid: Grid, layout: Layout, locator: Locator, options: TableOptio
                     f"column, and put quotes around any value with '{grid.delimiter}' in it"
                 )
             if layout.is_pairs:
-                examples = _pair(row, layout, given[0], locator, options.image_pattern)
+                examples = _pair(row, layout, given[0], locator, options)
+                votes = []
             else:
                 examples = [_example(row, layout, given, locator, options.image_pattern)]
+                votes = [(float(vote), 1.0) for vote in given]
+                if layout.grades:
+                    votes = _counted(layout.grades, [numbers[cell] for cell in cells])
             for example in examples:
                 _check_same_as_above(example, stated)
         except (ValueError, LookupError) as error:
@@ -150,8 +188,15 @@ def _read_rows(grid: Grid, layout: Layout, locator: Locator, options: TableOptio
         else:
             reading.rows.append(row)
             reading.examples += examples
-            reading.votes.append([] if layout.is_pairs else [float(vote) for vote in given])
+            reading.votes.append(votes)
     return reading
+
+
+def _counted(grades: list[float], cells: list[float | str]) -> Votes:
+    counts = [cell if isinstance(cell, float) else 0.0 for cell in cells]  # the others are blank
+    if min(counts) < 0 or not any(counts):
+        raise ValueError("its counts of votes must be 0 or more, and not all 0")
+    return list(zip(grades, counts, strict=True))
 
 
 def _check_same_as_above(example: Example, stated: dict[tuple[str, str], str]) -> None:
@@ -163,10 +208,13 @@ def _check_same_as_above(example: Example, stated: dict[tuple[str, str], str]) -
             raise ValueError(f"{example.name} is of {role} '{value}' here, and of '{above}' above")
 
 
-def _pair(row: Row, layout: Layout, number: float | str, locator: Locator, pattern: str) -> list[Example]:
+def _pair(row: Row, layout: Layout, number: float | str, locator: Locator, options: TableOptions) -> list[Example]:
     columns = layout.columns
+    pattern = options.image_pattern
     names = [row.cell(columns["image"]), row.cell(columns["image_b"])]
-    share = share_for_first(row.cell(columns["winner"]), number, names) if "winner" in columns else 1.0
+    share = (
+        share_for_first(row.cell(columns["winner"]), number, names, options.one_means) if "winner" in columns else 1.0
+    )
     of_second = {role: columns[f"{role}_b"] for role in ("image", "scene") if f"{role}_b" in columns}
     first, second = (
         replace(_example(row, replace(layout, columns=own), [0.0], locator, pattern), score=None)
@@ -225,8 +273,7 @@ def _with_scenes_filled(reading: _Reading) -> list[Example]:
         blank = [row for row in reading.rows if not row.cell(layout.columns.get(role))]
         if 0 < len(blank) < len(reading.rows):
             layout.assumptions.append(
-                f"{len(blank):,} rows, from row {blank[0].number}, have no {role}, and belong to no other row's. "
-                "If those cells are merged, fill them in"
+                f"{len(blank):,} rows, from row {blank[0].number}, have no {role}; fill in any merged cells"
             )
     # Of an image's votes, only one may have its scene.
     stated = {example.name: example.scene for example in reading.examples if example.scene != example.name}
