@@ -121,7 +121,22 @@ def with_codes(profile, codes):
     return profile[:132] + entry + profile[144:] + b"cicp\0\0\0\0" + bytes(codes)
 
 
+def jp2(pixels, profile):
+    content = encoded(pixels, "JPEG2000")
+    start, colour = content.index(b"jp2h") - 4, content.index(b"colr") - 4
+    inside = content[start + 8 : colour] + (11 + len(profile)).to_bytes(4) + b"colr\2\0\0" + profile
+    return content[:start] + (8 + len(inside)).to_bytes(4) + b"jp2h" + inside + content[colour + 15 :]
+
+
+def bmp(pixels, profile):
+    content = encoded(pixels, "BMP")
+    rest = bytes(16) + b"DEBM" + bytes(52) + struct.pack("<III", len(content) + 70, len(profile), 0)
+    return content[:10] + struct.pack("<II", 138, 124) + content[18:54] + rest + content[54:] + profile
+
+
 P3_FILES = {
+    "JPEG 2000 profile": lambda: jp2(IN_P3, P3),
+    "BMP profile": lambda: bmp(IN_P3, P3),
     "PNG profile": lambda: encoded(IN_P3, icc_profile=P3),
     "WebP profile": lambda: encoded(IN_P3, "WEBP", lossless=True, icc_profile=P3),
     "TIFF profile": lambda: tiff(IN_P3.astype(np.uint16) * 257, P3),

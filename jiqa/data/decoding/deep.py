@@ -6,7 +6,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from jiqa.data.decoding import pillow, tags
+from jiqa.data.decoding import boxes, pillow, tags
 from jiqa.data.raster import Raster, raster_of, upright
 from jiqa.errors import InputError
 
@@ -46,7 +46,8 @@ def _white(header: Any, stream: IO[bytes]) -> int:
     if header.format == "JPEG2000":
         place = start.find(_JPEG_2000_START)
         return 2 ** ((start[place + 42] & 0x7F) + 1) - 1 if place >= 0 else 255
-    flags = start[start.find(b"av1C") + 6]
+    # A grid of tiles, and a sequence, have no such property of their own.
+    flags = (boxes.primary_property(stream, b"av1C") or start.partition(b"av1C")[2])[2]
     return 255 if not flags & 0x40 else 4095 if flags & 0x20 else 1023
 
 

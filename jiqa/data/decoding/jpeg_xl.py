@@ -160,7 +160,7 @@ def _decoder(content: bytes) -> Iterator[_Decoder]:
 @functools.cache
 def _library() -> ctypes.CDLL:
     """A symbol is sought in the extension, and then in the libraries that it is linked to."""
-    from imagecodecs import _jpegxl  # type: ignore[attr-defined]
+    from imagecodecs import _jpegxl
 
     library = ctypes.CDLL(_jpegxl.__file__)
     try:

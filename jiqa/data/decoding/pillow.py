@@ -19,6 +19,7 @@ from jiqa.errors import InputError
 
 _FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "AVIF", "JPEG2000", "GIF", "PPM")
 _HEIC_BRANDS = (b"ftypheic", b"ftypheix", b"ftyphevc", b"ftypmif1", b"ftypmsf1")
+_WITH_SKIPPED_TAGS = {"PNG", "AVIF", "JPEG2000", "BMP"}  # of colour, which Pillow does not read
 _TIFF_BITS = 258
 _TIFF_PHOTOMETRIC = 262
 _MPO_ENTRIES = 0xB002
@@ -92,7 +93,7 @@ def from_callers_image(image: Image.Image) -> Raster:
     left_out = _lost_depth(image)
     image.load()
     file = getattr(image, "filename", "")
-    with open(file, "rb") if image.format in {"PNG", "AVIF"} and os.path.isfile(file) else nullcontext() as stream:
+    with open(file, "rb") if image.format in _WITH_SKIPPED_TAGS and os.path.isfile(file) else nullcontext() as stream:
         space = tags.colour_space(image, stream)
     return replace(_raster(image, tags.orientation(image)), space=space, left_out=left_out)
 
@@ -129,7 +130,7 @@ def _raster(image: Image.Image, orientation: int) -> Raster:
         mode = "RGBA" if image.has_transparency_data else "RGB"
         samples = np.asarray(image if image.mode == mode else image.convert(mode))
         white = 255
-    return raster_of(upright(samples, orientation), white)
+    return replace(raster_of(upright(samples, orientation), white), states_depth="bit_depth" in image.info)
 
 
 def _deep_grey(image: Image.Image) -> tuple[np.ndarray, float | None]:

@@ -1,6 +1,7 @@
 """What a file that Pillow opens says beside its pixels: colour space, orientation, depth and gain map."""
 
 import hashlib
+import io
 import re
 import struct
 from contextlib import suppress
@@ -16,6 +17,8 @@ _PNG_SIGNATURE_BYTES = 8
 _PQ_PROFILE_NAME = b"ITUR_2100_PQ_FULL\0"  # by which a PNG said PQ before there was a chunk for it
 _ADOBE_RGB_INDEX = "R03"  # by which a camera's JPEG says Adobe RGB, with no profile
 _UNCALIBRATED = 0xFFFF
+_BMP_V5 = struct.Struct("<14xI52x4s52xII")
+_LONGEST_PROFILE = 2**24
 _GAIN_MAP_NAMES = re.compile(rb"hdr-gain-map|hdrgainmap|urn:iso:std:iso:ts:21496")  # Adobe's, Apple's and ISO's
 
 
@@ -28,7 +31,7 @@ def colour_space(header: Any, stream: IO[bytes] | None) -> ColourSpace:
             return colour_spaces.from_codes(codes[0], codes[1], is_narrow=not codes[3])
         if chunks.get(b"iCCP", b"").startswith(_PQ_PROFILE_NAME):
             return colour_spaces.from_codes(9, 16)
-    if profile := info.get("icc_profile"):
+    if profile := info.get("icc_profile") or (stream and _skipped_profile(header, stream)):
         return colour_spaces.from_profile(profile)
     if header.format == "AVIF" and stream and (codes := boxes.primary_property(stream, b"colrnclx")):
         return colour_spaces.from_codes(*struct.unpack_from(">HH", codes))
@@ -38,6 +41,20 @@ def colour_space(header: Any, stream: IO[bytes] | None) -> ColourSpace:
         transfer = colour_spaces.transfer_of_gamma(info.get("gamma", 0))
         return colour_spaces.from_chromaticities(info.get("chromaticity", ()), transfer)
     return colour_spaces.ADOBE_RGB if _exif_says_adobe_rgb(header) else SRGB
+
+
+def _skipped_profile(header: Any, stream: IO[bytes]) -> bytes:
+    """The ICC profile of a format in which Pillow reads none."""
+    stream.seek(0)
+    if header.format == "JPEG2000" and header.codec == "jp2":
+        colour = boxes.content_of(io.BytesIO(boxes.content_of(stream, b"jp2h")), b"colr")
+        return colour[3:] if colour[:1] in {b"\2", b"\3"} else b""
+    if header.format == "BMP" and len(start := stream.read(_BMP_V5.size)) == _BMP_V5.size:
+        header_bytes, kind, offset, length = _BMP_V5.unpack(start)
+        if (header_bytes, kind) == (124, b"DEBM"):  # "embedded", backwards
+            stream.seek(14 + offset)
+            return stream.read(min(length, _LONGEST_PROFILE))
+    return b""
 
 
 def _exif_says_adobe_rgb(header: Any) -> bool:
@@ -83,7 +100,7 @@ def digest(content: bytes) -> bytes:
 
 def _png_chunks(stream: IO[bytes]) -> dict[bytes, bytes]:
     """The start of each chunk before the pixels. Pillow skips some."""
-    chunks = {}
+    chunks: dict[bytes, bytes] = {}
     place = _PNG_SIGNATURE_BYTES
     while True:
         stream.seek(place)
