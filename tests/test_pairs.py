@@ -10,13 +10,17 @@ from hypothesis import strategies as st
 from scipy.stats import spearmanr
 
 import jiqa
-from jiqa.data.dataset import Example
+from benchmarks.presets import stage_data
+from jiqa.data.dataset import Example, LabelScale
 from jiqa.data.pairs import Pairs, estimated_quality, pairs_among
 from jiqa.data.tables.options import TableOptions
 from jiqa.data.tables.reader import read_table
 from jiqa.evaluation.agreement import agreement
 from jiqa.evaluation.scored import Scored
-from tests.samples import brief_config, write_files
+from jiqa.fitting.photo import PhotoRidge
+from jiqa.models.photo import FINDINGS
+from jiqa.scoring.pending import finished
+from tests.samples import brief_config, encoded, photo, write_files
 
 pytestmark = pytest.mark.optimised
 
@@ -140,12 +144,22 @@ def test_rankiqas_network_learns_from_pairs_and_is_tested_on_other_scenes(pairs,
     assert "| psnr | pairs.csv | 1 | 1.000 |" in jiqa.table(run, "psnr")
 
 
-def test_the_ridge_recipe_learns_from_pairs_what_it_does_from_ratings(pairs, ratings, tmp_path):
-    keys = {"fit.method.best_share": 0}
-    images = sorted((ratings.parent / "images").iterdir())
-    from_pairs, from_ratings = (jiqa.fit("photo_lite", data, tmp_path / data.stem, keys) for data in (pairs, ratings))
-    assert from_pairs.results["pair_accuracy"] > 0.9
-    assert spearmanr(from_pairs.scorer(images), from_ratings.scorer(images)).statistic > 0.8
+def test_the_ridge_recipe_learns_from_pairs_the_order_and_the_scale(tmp_path):
+    """Quality is the first feature, in the readout's units. The other three are noise, and no image has a fault."""
+    rng = np.random.default_rng(0)
+    seen = np.float32(np.hstack([rng.normal(size=(80, 4)), np.full((80, FINDINGS), -30)]))
+    quality = 0.5 + 0.2 * (seen[:, 0] - seen[:, 0].mean()) / seen[:, 0].std()
+    image = write_files(tmp_path, {"a.png": encoded(photo(8, 8))}) / "a.png"
+    examples = [
+        Example(str(n), image, str(n), comparisons=tuple((str(m), float(quality[n] > quality[m])) for m in range(n)))
+        for n in range(80)
+    ]
+    rows = iter(seen)
+    data = stage_data(examples, 224, LabelScale(0, 1))
+    layer = PhotoRidge(best_share=0).fit(data, lambda _: finished(next(rows)[None])).params["dense_out"]
+    fitted = seen[:, :4] @ layer["kernel"][:, 0]
+    assert spearmanr(fitted, quality).statistic > 0.99
+    assert fitted.std() == pytest.approx(0.2, rel=0.1)
 
 
 def test_what_pairs_cannot_train_or_test_is_refused_before_any_work(pairs, tmp_path):

@@ -86,7 +86,7 @@ def require_unseen(start: Start, inputs: Inputs, settings: Settings) -> None:
         for test, dataset in inputs.test_sets(number, settings.report_on).items():
             if number and test != HELD_OUT:
                 continue  # the same in every repeat
-            if not known and dataset.database in start.seen.databases:  # an imported model
+            if not start.seen.image_hashes and dataset.database in start.seen.databases:  # an imported model
                 problems.append(f"{dataset.name}: it does not record which of these images it has seen")
             scenes = {e.scene for e in dataset.examples if inputs.pictures_of(inputs.hashes_of([e])) & known}
             if count := sum(example.scene in scenes for example in dataset.examples):
