@@ -1,6 +1,6 @@
-"""Data at size: a 3 GB database's memory, how a table's time grows with its rows, and the largest fit.
+"""Data at size: a 3 GB database's memory, how a table and the search for copies grow, and the largest fit.
 
-These have no peer, so they run on their own: python -m benchmarks.large_data [database] [table] [fit]
+These have no peer, so they run on their own: python -m benchmarks.large_data [database] [table] [copies] [fit]
 """
 
 import io
@@ -9,6 +9,7 @@ import resource
 import statistics
 import sys
 import tempfile
+import time
 import zipfile
 from functools import partial
 from itertools import product
@@ -21,6 +22,7 @@ from PIL import Image
 from benchmarks.presets import stage_data
 from benchmarks.processes import cost_of_python, peak_bytes
 from benchmarks.timing import timed
+from jiqa.data.copies import find_copies
 from jiqa.data.dataset import Example, LabelScale
 from jiqa.data.tables.options import TableOptions
 from jiqa.data.tables.reader import read_table
@@ -71,6 +73,25 @@ def table(folder: Path) -> None:
     print(f"table: {small:.2f} s for 10,000 rows and {large:.2f} s for 100,000, {growth:.1f} times as long")
 
 
+def copies(_: Path) -> None:
+    """Thumbnails with a photograph's spectrum. Half are alone, and the rest are five noisy copies of each picture."""
+    rng = np.random.default_rng(0)
+    spectrum = 1 / np.hypot(*np.mgrid[:32, :32]).clip(1)
+    find_copies(dict.fromkeys("ab", np.zeros((32, 32), np.uint8)))  # loads SciPy
+    for count in (10_000, 100_000):
+        thumbnails = {}
+        for picture in range(count * 6 // 10):
+            grey = 128 + 500 * scipy.fft.idctn(spectrum * rng.standard_normal((32, 32)), norm="ortho")
+            for copy in range(1 if picture % 6 else 5):
+                thumbnails[f"{picture} {copy}"] = rng.normal(grey, 1 + copy).clip(0, 255).astype(np.uint8)
+        start = time.perf_counter()
+        found = find_copies(thumbnails)
+        seconds = time.perf_counter() - start
+        wrong = sum(first != f"{key.split()[0]} 0" for key, first in found.items())
+        gigabytes = peak_bytes(resource.getrusage(resource.RUSAGE_SELF)) / 1e9
+        print(f"copies: {count:,} images in {seconds:.1f} s, {wrong} in a wrong scene, peak memory {gigabytes:.1f} GB")
+
+
 def fit(folder: Path) -> None:
     """`photo_lite`'s fit at its limit, on generated features. Component k has variance 1/k, much like a network's."""
     rng, count, width, side = np.random.default_rng(0), 20_000, 15_296, 32
@@ -89,7 +110,7 @@ def fit(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    for measure in (database, table, fit):
+    for measure in (database, table, copies, fit):
         if measure.__name__ in sys.argv or len(sys.argv) == 1:
             with tempfile.TemporaryDirectory() as scratch:
                 measure(Path(scratch))

@@ -297,6 +297,8 @@ def test_a_direction_can_be_stated(typed, tmp_path):
     negated = [f"{row['image']},{row['dmos']}" for row in rows_of(typed.read_text())]
     file = write_files(tmp_path, {"tool.csv": "\n".join(["image,score", *negated])}) / "tool.csv"
     assert [jiqa.evaluate(name, typed)["srocc"] for name in (file, f"{file}:direction=lower")] == pytest.approx([-1, 1])
+    write_files(tmp_path, {"tool.csv": "\n".join(["image,LPIPS", *negated])})
+    assert jiqa.evaluate(f"{file}:score_column=lpips", typed)["srocc"] == pytest.approx(1)
 
 
 def test_names_stay_text():

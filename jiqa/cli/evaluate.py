@@ -176,6 +176,8 @@ def _text(result: dict[str, Any], names_model: bool) -> str:
     lines += [f"{printable(name):{max(map(len, rows))}}  n {row['n']:<5} {line(row)}" for name, row in rows.items()]
     if is_pooled:
         lines.append(f"The {wording.statistic_of(result)}.")
+    if seen := result["seen_in_training"]:
+        lines.append(f"Not a blind test: the model was trained on {seen} of these images, or on their scenes.")
     for name, gap in result["against"].items():
         if gap["interval"]:
             figure = f"{wording.LABELS[wording.names_of(gap)[0]]} {wording.gap_text(gap)}"

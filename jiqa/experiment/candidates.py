@@ -68,7 +68,7 @@ def of_scores(spelling: str | os.PathLike[str], names: Sequence[str]) -> list[Ca
 def _direction(path: Path, predictions: Predictions) -> bool:
     if predictions.higher_is_better is not None:
         return predictions.higher_is_better
-    model = predictions.model.partition(":")[0].lower()
+    model = (predictions.model or predictions.heading).partition(":")[0].lower()
     if entry := (METRICS | PERCEPTUAL).get(model):
         return entry.higher_is_better
     if shipped_name(model):

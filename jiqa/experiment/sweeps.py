@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jiqa.errors import InputError, listing
+from jiqa.experiment.config import Config
 from jiqa.experiment.config_files import config_name, load_config
 from jiqa.experiment.inputs import read_inputs
 from jiqa.experiment.job import Job, plan_job
@@ -75,24 +76,32 @@ class Sweep:
 
     def _require_comparable(self, earlier: Mapping[str, Path]) -> None:
         """A table tells a sweep's runs apart by their values alone, so they may differ in nothing else."""
-        from jiqa.experiment.run import stages_to_run  # slow to import, and a table does without it
-
         is_content_checked = next(iter(self.jobs)) in earlier  # as that run resumes, before any other starts
         for name, folder in earlier.items():
             point = dict(setting.split("=", 1) for setting in re.split(r" (?=[\w.]+=)", name))
             found = [f"config.{key} was swept, and is now set" for key in point if key in self._overrides]
             config = load_config(self._source, {**self._overrides, **point})
-            digests = {"code": code_digests(config)}
-            found += differences(folder, config, digests)
-            if not (found or is_content_checked or any(key.endswith(("data", "sources")) for key in point)):
-                digests["inputs"] = read_inputs(config.settings, stages_to_run(config)).digests()
-                found = differences(folder, config, digests)
+            found += differences(folder, config, {"code": code_digests(config)})
+            if not (
+                found
+                or is_content_checked
+                or any(key.endswith(("data", "sources", "init", "weights")) for key in point)
+            ):
+                found = differences(folder, config, _content_digests(config))
                 is_content_checked = True
             if found:
                 raise InputError(
                     f"{self.workdir} holds a sweep that differs in more than its swept keys, as its run '{name}' "
                     f"shows. Choose another --workdir.{listing(found)}"
                 )
+
+
+def _content_digests(config: Config) -> dict[str, Any]:
+    from jiqa.experiment.run import stages_to_run  # slow to import, and a table does without them
+    from jiqa.experiment.start import read_start
+
+    settings, stages = config.settings, stages_to_run(config)
+    return {"inputs": read_inputs(settings, stages).digests(), "start": read_start(settings, stages).digests}
 
 
 class _Record(NamedTuple):

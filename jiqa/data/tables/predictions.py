@@ -30,6 +30,7 @@ class Predictions(NamedTuple):
     model: str  # empty if the table names none
     scores: dict[str, float]  # by the data's own name for each image
     higher_is_better: bool | None  # None if the table does not say
+    heading: str  # of the scores' column
 
 
 class _Row(NamedTuple):
@@ -57,7 +58,9 @@ def read_predictions(path: Path, names: Sequence[str], options: TableOptions) ->
     by_model = defaultdict(list)
     for row in rows:
         by_model[row.model].append(row)
-    return [Predictions(name, _matched(path, own, images), layout.higher_is_better) for name, own in by_model.items()]
+    heading = layout.header.cell(layout.scores[0]) if layout.header else ""
+    matched = {model: _matched(path, own, images) for model, own in by_model.items()}
+    return [Predictions(model, scores, layout.higher_is_better, heading) for model, scores in matched.items()]
 
 
 @contextmanager

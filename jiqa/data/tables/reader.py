@@ -68,7 +68,7 @@ def read_grids(name: str, grids: Iterable[Grid], locator: Locator, options: Tabl
         column = layout.columns.get("scene", layout.columns.get("reference", 0))
         log.info("%s: scenes are from %s.", name, printable(spell(layout.header, [column])))
     if not layout.is_scene_inferred:
-        columns = [layout.columns.get(role) for role in ("scene", "scene_b")]
+        columns = [layout.columns[role] for role in ("scene", "scene_b") if role in layout.columns]
         stated = frozenset(_label(row.cell(column)) for row in layout.rows for column in columns) - {""}
         dataset = replace(dataset, stated_scenes=stated)
     assumptions = layout.assumptions
