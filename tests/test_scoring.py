@@ -95,7 +95,7 @@ def test_the_command_goes_on_past_bad_files(model, scorer, tmp_path, jiqa_cli, m
     table = list(csv.DictReader(jiqa_cli("score", ".", "--model", model, "--format", "csv")[1].splitlines()))
     assert (table[0]["path"], float(table[0]["score"])) == ("'=a.PNG", first["score"])
     status, out, _ = jiqa_cli("score", "deep", "--model", model, "--model", model)
-    assert (status, out.split()) == (0, [f"{first['score']:.4f}"] * 2 + ["deep/c\\x1b.png"])
+    assert (status, out.splitlines()[1].split()) == (0, [f"{first['score']:.4f}"] * 2 + ["deep/c\\x1b.png"])
     assert jiqa_cli("score", "absent.png", "--model", model)[0] == 2
 
 
