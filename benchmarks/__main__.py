@@ -16,10 +16,17 @@ from jiqa.machine import core_count
 
 NAMES = (
     *("agreement", "demonstration", "train_step", "batched_scoring", "ranking_loss", "sampling", "episode"),
-    *("sharding", "pipeline", "scoring", "metrics", "memory", "perceptual", "whole_run", "gpu", "tpu", "protocol"),
+    *("sharding", "pipeline", "scoring", "score_command", "metrics", "memory", "perceptual", "whole_run", "gpu", "tpu"),
 )
-# What --quick runs, and the second by which each must end on an accelerator. Time that one leaves goes to the next.
-QUICK = {"agreement": 130, "demonstration": 190, "batched_scoring": 265, "train_step": 410, "whole_run": 475}
+# What --quick runs, the most telling first: a benchmark, its cases, and the second by which they must end on an
+# accelerator. Time that one leaves goes to the next.
+QUICK = (
+    ("train_step", ["wadiqam fr"], 130),  # small kernels, where the host and CUDA graphs decide
+    ("score_command", ["*"], 200),
+    ("train_step", ["rrlriqa resnet50"], 385),  # large ones
+    ("demonstration", ["*"], 430),
+    ("agreement", ["training precision", "photo-lite", "ssim", "wadiqam", "rrlriqa"], 475),
+)
 
 
 def machine() -> dict[str, Any]:
@@ -40,7 +47,6 @@ def main() -> int:
     started = time.monotonic()
     arguments = _arguments()
     options = {
-        "patterns": arguments.case or ["*"],
         "dtypes": arguments.dtype or [],
         "rounds": max(arguments.rounds or (3 if arguments.quick else 5), 1),
         "images": arguments.images,
@@ -48,9 +54,9 @@ def main() -> int:
     }
     results: dict[str, Any] = {**machine(), "devices": {}}
     results |= {kind: [] for kind in ("rows", "checks", "skipped", "failed", "failures")}
-    for name in arguments.names or (QUICK if arguments.quick else NAMES):
-        deadline = started + QUICK.get(name, math.inf) if arguments.quick and not arguments.names else math.inf
-        for row in rows_of(name, options, deadline):
+    named = [(name, ["*"], math.inf) for name in arguments.names or NAMES]
+    for name, patterns, seconds in QUICK if arguments.quick and not arguments.names else named:
+        for row in rows_of(name, options | {"patterns": arguments.case or patterns}, started + seconds):
             _record(name, row, results)
             results["seconds"] = time.monotonic() - started
             if arguments.json:
@@ -66,7 +72,7 @@ def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks", description="Time jiqa beside its peers.")
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; all if none is named")
     parser.add_argument(
-        "--quick", action="store_true", help=f"{', '.join(QUICK)}: in 8 minutes on a GPU, with no network or data"
+        "--quick", action="store_true", help="the most telling cases, in 8 minutes on a GPU, with no network or data"
     )
     parser.add_argument("--json", type=Path, metavar="FILE", help="write the results here, and a plot beside it")
     parser.add_argument("--case", action="append", default=[], help="run only cases like this pattern; may be repeated")

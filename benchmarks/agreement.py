@@ -45,6 +45,6 @@ def run(case: str, options: Options) -> Iterator[Row]:
 
 
 def _of_method(stage: str, name: str, crop: int, groups: int) -> dict[str, self_check.Agreement]:
-    preset = preset_step(stage, jnp.float32, {"network.name": name, "network.crop": str(crop)}).first_groups(groups)
+    preset = preset_step(stage, "float32", {"network.name": name, "network.crop": str(crop)}).first_groups(groups)
     variables = self_check.random_variables(preset.step.network, crop)
     return self_check.check_step(preset.step, preset.task.objective, variables, preset.batch)

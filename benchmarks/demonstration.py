@@ -1,4 +1,7 @@
-"""`python -m jiqa.train --config configs/rankiqa.py`, from start to end. It must learn to rank distortions."""
+"""`python -m jiqa.train --config configs/rankiqa.py`, from start to end. It must learn to rank distortions.
+
+Its caches start empty, except in a quick run.
+"""
 
 import json
 import os
@@ -18,7 +21,7 @@ def run(case: str, options: Options) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         workdir = Path(folder, "run")
         command = ["-m", "jiqa.train", "--config", f"configs/{case}.py", "--workdir", str(workdir)]
-        cost = cost_of_python(command, os.environ | {"XDG_CACHE_HOME": folder})
+        cost = cost_of_python(command, os.environ | ({} if options.quick else {"XDG_CACHE_HOME": folder}))
         last = json.loads((workdir / "metrics.jsonl").read_text().splitlines()[-1])
     figures = {name: last[name] for name in ("ranking_accuracy", "images_per_second", "input_wait")}
     yield {

@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import os
+import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -14,15 +16,18 @@ from jiqa.files import cache_folder, write_json
 
 
 def compiled_program(lowered: Any, compiler: str) -> dict[str, Any]:
-    """The "text" of the program as `compiler` makes it, and its "peak_bytes" and "flops" on each device."""
-    identity = hashlib.sha256(f"{compiler} {jax.__version__} {lowered.as_text()}".encode()).hexdigest()
+    """The "text" that `compiler` makes, a GPU's "thunks", and each device's "peak_bytes" and "flops"."""
+    facts = [compiler, jax.__version__, os.environ.get("XLA_FLAGS"), lowered.as_text()]
+    identity = hashlib.sha256(json.dumps(facts).encode()).hexdigest()
     return _kept(cache_folder() / "estimates" / f"{identity[:32]}.json", lambda: _compile(lowered))
 
 
 def _compile(lowered: Any) -> dict[str, Any]:
-    compiled = lowered.compile()
+    with tempfile.TemporaryDirectory() as dump:
+        compiled = lowered.compile({"xla_dump_to": dump})
+        thunks = "".join(file.read_text() for file in Path(dump).glob("*thunk_sequence_after_thunk_passes.txt"))
     flops = (compiled.cost_analysis() or {}).get("flops", 0)
-    return {"text": compiled.as_text(), "peak_bytes": peak_device_bytes(compiled), "flops": flops}
+    return {"text": compiled.as_text(), "thunks": thunks, "peak_bytes": peak_device_bytes(compiled), "flops": flops}
 
 
 def _kept(file: Path, make: Callable[[], dict[str, Any]]) -> dict[str, Any]:

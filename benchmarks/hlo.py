@@ -1,6 +1,5 @@
 """Reads the text of a compiled XLA program, and counts the bytes and the arithmetic of its kernels."""
 
-import copy
 import math
 import re
 from collections.abc import Iterator
@@ -11,6 +10,8 @@ _COMPUTATION = re.compile(r"(ENTRY )?(%[\w.\-]+) \(.*\{$")
 _INSTRUCTION = re.compile(r"\s+(?:ROOT )?(%[\w.\-]+) = (.*?) ([a-z][\w\-]*)\((.*?)\)(.*)")
 _NAME = re.compile(r"%[\w.\-]+")
 _SHAPE = re.compile(r"([a-z]\w*)\[([\d,]*)\]")
+_TRIP_COUNT = r'"known_trip_count":\{"n":"(\d+)"'
+_THUNK = re.compile(r"( *)(?:\d+: (k\w+)|(condition):$)")
 
 _COLLECTIVES = {"all-reduce", "all-gather", "all-to-all", "reduce-scatter", "collective-permute"}
 _KERNELS = {"fusion", "custom-call", "copy", "sort"}
@@ -53,7 +54,7 @@ class Instruction:
 
 
 class Kernel(NamedTuple):
-    launches: int  # more than one inside a loop
+    calls: int  # more than one inside a loop
     traffic_bytes: int
     product_flops: int  # of convolutions and matrix products
     product_type: str  # "bf16", "tf32" or "f32"
@@ -61,7 +62,10 @@ class Kernel(NamedTuple):
 
 
 class Program:
-    def __init__(self, text: str) -> None:
+    """A loop whose length the compiler does not know is taken to make so many `turns`."""
+
+    def __init__(self, text: str, turns: int = 1) -> None:
+        self._turns = turns
         self._computations: dict[str, list[Instruction]] = {}
         self._entry = ""
         current: list[Instruction] = []
@@ -82,13 +86,20 @@ class Program:
         """How often it stands anywhere, fusions and loops included."""
         return sum(each.operation == operation for body in self._computations.values() for each in body)
 
-    def loop_body(self) -> "Program":
-        """One turn of its longest loop."""
-        loops = [each for each in self._computations[self._entry] if each.operation == "while"]
-        bodies = [loop.attribute(r"body=(%[\w.\-]+)") for loop in loops]
-        body = copy.copy(self)
-        body._entry = max(bodies, key=lambda name: len(self._computations[name]))
-        return body
+    def grouped_convolutions(self) -> int:
+        """cuDNN has no gradient kernels for these."""
+        instructions = (each for body in self._computations.values() for each in body)
+        return sum(int(each.attribute(r"(?:feature|batch)_group_count=(\d+)") or 1) > 1 for each in instructions)
+
+    def host_waits(self) -> int:
+        """How often a GPU's host must read a result to go on: for a branch, a callback, or an unknown loop."""
+        total = 0
+        for each, times in self._executed(self._entry):
+            if each.operation == "while" and not each.attribute(_TRIP_COUNT):
+                total += times * self._turns
+            elif each.operation == "conditional" or each.attribute(r'custom_call_target="(\w*callback)'):
+                total += times
+        return total
 
     def estimated_cycles(self) -> int:
         """As the TPU's compiler has noted them."""
@@ -101,26 +112,27 @@ class Program:
         is_gather = r'(kind=kCustom.*/gather")(?!.*estimated_cycles)'
         return sum(times * each.bytes for each, times in executed if each.attribute(is_gather))
 
-    def collectives(self) -> list[Instruction]:
-        return [each for each, _ in self._executed(self._entry) if _is_collective(each)]
+    def collectives(self) -> list[tuple[Instruction, int]]:
+        """Each, with how often it runs."""
+        return [(each, times) for each, times in self._executed(self._entry) if _is_collective(each)]
 
     def kernels(self) -> list[Kernel]:
         executed = self._executed(self._entry)
-        return [self._kernel(each, launches) for each, launches in executed if each.operation in _KERNELS]
+        return [self._kernel(each, calls) for each, calls in executed if each.operation in _KERNELS]
 
     def _executed(self, computation: str, times: int = 1) -> Iterator[tuple[Instruction, int]]:
-        """Each instruction and how often it runs. A loop of unknown length counts once, and so does every branch."""
+        """Each instruction and how often it runs. Every branch counts once."""
         for instruction in self._computations[computation]:
             yield instruction, times
             if instruction.operation == "while":
-                trips = int(instruction.attribute(r'"known_trip_count":\{"n":"(\d+)"') or 1)
+                trips = int(instruction.attribute(_TRIP_COUNT) or self._turns)
                 yield from self._executed(instruction.attribute(r"body=(%[\w.\-]+)"), times * trips)
             elif instruction.operation in {"conditional", "call", "async-start"}:
                 for called in _NAME.findall(instruction.attributes.partition("metadata=")[0]):
                     if called in self._computations:
                         yield from self._executed(called, times)
 
-    def _kernel(self, kernel: Instruction, launches: int) -> Kernel:
+    def _kernel(self, kernel: Instruction, calls: int) -> Kernel:
         if kernel.operation == "fusion":
             body = self._computations[kernel.attribute(r"calls=(%[\w.\-]+)")]
             traffic = _fused_traffic(body)
@@ -129,12 +141,36 @@ class Program:
             traffic = kernel.bytes + sum(operand.bytes for operand in kernel.operands)
         products = [each for each in body if _product_flops(each)]
         return Kernel(
-            launches=launches,
+            calls=calls,
             traffic_bytes=traffic,
             product_flops=sum(map(_product_flops, products)),
             product_type=_product_type(products[0]) if products else "f32",
             other_operations=sum(_other_operations(each) for each in body if each not in products),
         )
+
+
+def launches_per_step(thunks: str, steps: int) -> float:
+    """What the host starts for each of a call's steps, from the dump of its thunks. A CUDA graph is one launch.
+
+    The steps are the turns of the longest loop. The dump has no lengths, so any other loop counts once.
+    """
+    outside = 0
+    loops: list[int] = []
+    skipped_under = math.inf  # the indentation of a line whose children are not launched one by one
+    for found in filter(None, map(_THUNK.match, thunks.splitlines())):
+        indentation, kind = len(found[1]), found[2] or found[3]
+        if indentation > skipped_under:
+            continue
+        skipped_under = math.inf if kind in {"kWhile", "kSequential"} else indentation
+        if kind == "kWhile" and not indentation:
+            loops.append(0)
+        elif kind not in {"kWhile", "kSequential", "condition"}:
+            if indentation and loops:
+                loops[-1] += 1
+            else:
+                outside += 1
+    in_a_step = max(loops, default=0) if steps > 1 else 0
+    return in_a_step + (outside + sum(loops) - in_a_step) / steps
 
 
 def _shapes(text: str) -> list[Shape]:

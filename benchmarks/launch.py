@@ -25,27 +25,29 @@ _NO_TPU_ATTACHED = {
 }
 _ENVIRONMENTS = {
     "sharding": {"JAX_NUM_CPU_DEVICES": "8"},
-    "protocol": {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "8"},
     "tpu": _NO_TPU_ATTACHED,
-    "gpu": {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": "--xla_gpu_autotune_level=0"},  # autotuning needs a real GPU
+    # Autotuning needs a real GPU.
+    "gpu": {
+        "JAX_PLATFORMS": "cpu",
+        "XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} --xla_gpu_autotune_level=0".strip(),
+    },
 }
 _COMPILERS = {"tpu": ["libtpu"], "gpu": ["jax_cuda13_plugin", "jax_cuda12_plugin"]}
 
 
-def rows_of(name: str, options: dict[str, Any], deadline: float = math.inf, *, like: str = "") -> Iterator[Row]:
+def rows_of(name: str, options: dict[str, Any], deadline: float = math.inf) -> Iterator[Row]:
     """A case that ends its process gives a row that says so, and a new process takes the rest.
 
-    On an accelerator it stops at `deadline`, a `time.monotonic`. It gets the compiler of the benchmark `like`.
+    On an accelerator it stops at `deadline`, a `time.monotonic`.
     """
-    like = like or name
-    if like in _COMPILERS and not any(map(importlib.util.find_spec, _COMPILERS[like])):
-        yield {"peer": _COMPILERS[like][0]}
+    if name in _COMPILERS and not any(map(importlib.util.find_spec, _COMPILERS[name])):
+        yield {"peer": _COMPILERS[name][0]}
         return
     tried: list[str] = []
     while True:
         waiting: list[str] = []
         current = ""
-        with _Worker(name, like, options, tried) as worker:
+        with _Worker(name, options, tried) as worker:
             for row in worker.rows():
                 if "devices" in row:
                     waiting = row["cases"]
@@ -67,11 +69,11 @@ def rows_of(name: str, options: dict[str, Any], deadline: float = math.inf, *, l
 
 
 class _Worker(subprocess.Popen[str]):
-    def __init__(self, name: str, like: str, options: dict[str, Any], tried: list[str]) -> None:
+    def __init__(self, name: str, options: dict[str, Any], tried: list[str]) -> None:
         command = [sys.executable, "-m", "benchmarks.worker", name, json.dumps(options), json.dumps(tried)]
         super().__init__(
-            ["unshare", "-n", *command] if like == "tpu" else command,
-            env=os.environ | _ENVIRONMENTS.get(like, {}),
+            ["unshare", "-n", *command] if name == "tpu" else command,
+            env=os.environ | _ENVIRONMENTS.get(name, {}),
             stdout=subprocess.PIPE,
             text=True,
             start_new_session=True,  # so that it can be stopped together with what it starts

@@ -29,11 +29,12 @@ from jiqa.devices import local_mesh
 from jiqa.machine import core_count
 from jiqa.methods.pqr import Probabilistic
 from jiqa.methods.rankiqa import Ranking
+from jiqa.models import Shallow
 from jiqa.parts.method import Method
-from jiqa.training.batch import Layout
-from jiqa.training.feed import Feed
+from jiqa.training.feed import feed
 from jiqa.training.optimizer import Optimizer
 from jiqa.training.placement import Placement
+from jiqa.training.programs import compile_steps
 from jiqa.training.repeat import Repeat
 from jiqa.training.source import CropSource
 from jiqa.training.stage import Stage
@@ -64,15 +65,13 @@ def _repeat(case: Case, files: list[Path]) -> Repeat:
     examples = [Example(file.name, file, file.name, float(number)) for number, file in enumerate(files)]
     data = stage_data(examples, case.crop, LabelScale(0, len(files)))
     stage = Stage(case.method, Optimizer("sgd", 1), case.steps)
-    return Repeat(0, stage, 0, case.method.sampler(data), case.method.objective(data))
+    return Repeat(0, "train", stage, 0, case.method.sampler(data), case.method.objective(data))
 
 
 def _our_batches(repeat: Repeat) -> Iterator[Any]:
-    groups, crops = repeat.batch_shape
-    source = CropSource(repeat.sampler)
-    placement = Placement(local_mesh(1))
-    with closing(Feed([repeat], np.zeros(1, int), [repeat.pauses], source, Layout(groups, crops), placement)) as feed:
-        while call := feed.next_call(1):
+    programs = compile_steps(Shallow(), [repeat], CropSource(repeat.sampler), Placement(local_mesh(1)))
+    with closing(feed(programs, [repeat], [0])) as calls:
+        for call in calls:
             yield call.steps.batches.inputs.images
 
 
@@ -105,7 +104,7 @@ def run(name: str, options: Options) -> Iterator[Row]:
     with (
         tempfile.TemporaryDirectory() as scratch,
         patch.dict(os.environ, XDG_CACHE_HOME=scratch),
-        patch("jiqa.training.feed.is_cpu", lambda _: not case.has_long_calls),
+        patch("jiqa.training.programs.is_cpu", lambda _: not case.has_long_calls),
     ):
         if options.images:
             files = _first_images(Path(options.images), case.images)

@@ -1,27 +1,30 @@
-"""The training step of each shipped preset, and a batch of its real shape, with no database or weights."""
+"""Each shipped preset's stages as training sets them up, on stand-in databases and with no weights."""
 
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
-import msgspec
-from jax.typing import DTypeLike
 
-from jiqa.data import demonstration
+from benchmarks.databases import DATABASES, FILES, database_names, stand_in_inputs
 from jiqa.data.dataset import Dataset, Example, LabelScale
 from jiqa.data.store import ImageStore
 from jiqa.data.survey import survey
 from jiqa.experiment.config_files import load_config
+from jiqa.experiment.inputs import data_key
+from jiqa.experiment.run import stages_to_run
 from jiqa.experiment.shipped import shipped_presets
+from jiqa.experiment.stages import Stages
+from jiqa.experiment.start import read_start
 from jiqa.models import Network
 from jiqa.parts.sampler import Sampler
 from jiqa.parts.stage_data import StageData
 from jiqa.training.batch import Batch, Layout
-from jiqa.training.repeat import Plans
+from jiqa.training.repeat import Plans, Repeat
 from jiqa.training.source import CropSource
-from jiqa.training.stage import Stage
 from jiqa.training.step import Step, Task
 
 PAPERS = ("rankiqa", "rrlriqa", "diqam", "bspiqa", "pqr")
@@ -41,7 +44,18 @@ SCORERS: dict[str, tuple[str, dict[str, str]]] = {
 }
 
 
+class PresetStage(NamedTuple):
+    """What `train_stage` would be given."""
+
+    network: Network
+    crop: int
+    repeats: list[Repeat]
+    scale: float  # the real database's count of files, over the stand-in's
+
+
 class PresetStep(NamedTuple):
+    """A bare step, to compare its results."""
+
     step: Step  # for one device
     task: Task
     crop: int
@@ -56,25 +70,11 @@ class PresetStep(NamedTuple):
         step = replace(self.step, layout=replace(self.step.layout, groups=count))
         return self._replace(step=step, batch=jax.tree.map(lambda values: values[:count], self.batch))
 
-    def at_rate(self, rate: float) -> "PresetStep":
-        return self._replace(step=replace(self.step, optimizer=msgspec.structs.replace(self.step.optimizer, rate=rate)))
-
-
-def paper_presets() -> list[str]:
-    """CONFIG:PRESET, for the published recipes."""
-    presets = [f"{name}:{preset}" for name in PAPERS for preset in shipped_presets(name)]
-    return [preset for preset in presets if "cpu" not in preset and "throughput" not in preset]
-
 
 def accelerator_stages() -> list[str]:
     """CONFIG:PRESET/STAGE, for all but the presets for a CPU."""
     presets = [f"{name}:{preset}" for name in PAPERS for preset in shipped_presets(name) if "cpu" not in preset]
     return [f"{preset}/{stage}" for preset in presets for stage in load_config(preset, {}).settings.stages]
-
-
-@cache
-def _rated_images() -> Dataset:
-    return demonstration.labelled_by_vsi("")
 
 
 def stage_data(examples: Sequence[Example], crop: int, scale: LabelScale | None = None) -> StageData:
@@ -88,19 +88,32 @@ def first_batch(sampler: Sampler) -> Batch:
     return Batch(CropSource(sampler).inputs(plan.crops), plan.labels)
 
 
-def preset_step(case: str, dtype: DTypeLike, overrides: dict[str, str] | None = None) -> PresetStep:
+def preset_stage(case: str, precision: str, overrides: Mapping[str, Any] | None = None) -> PresetStage:
+    """From CONFIG:PRESET/STAGE."""
     preset, _, name = case.partition("/")
-    settings, sections = load_config(preset, overrides or {})
-    stage = sections[name]
-    assert isinstance(stage, Stage)
-    examples = _rated_images().examples[::11]
-    data = stage_data(examples, settings.network.crop, _rated_images().label_scale(examples))
-    sampler = stage.method.sampler(data)
-    batch = first_batch(sampler)
-    groups, crops, *_ = batch.inputs.images.shape
-    layout = Layout(groups, crops, passes=stage.accumulate)
-    step = Step(stage.method.network(settings.network, dtype), stage.optimizer, layout, sampler.recipe)
-    return PresetStep(step, Task(stage.method.objective(data), seed=0, steps=1000), data.crop, batch)
+    keys = {"network.weights": "random", "precision": precision, "stages": name, "test_on": ""}
+    config = load_config(preset, keys | dict(overrides or {}))
+    settings = config.settings
+    to_run = stages_to_run(config)
+    inputs = stand_in_inputs(config, Path(tempfile.mkdtemp(dir=_scratch().name)))
+    stages = Stages(settings, to_run, inputs, read_start(settings, to_run))
+    numbers = stages.repeats_sharing_weights(name, range(len(inputs.repeats)))
+    database = DATABASES[database_names(config)[data_key(name, to_run[name], settings)]]
+    repeats = [stages.repeat(name, number) for number in numbers]
+    return PresetStage(stages.network(name), settings.network.crop, repeats, database.images / FILES)
+
+
+def preset_step(case: str, precision: str, overrides: Mapping[str, Any] | None = None) -> PresetStep:
+    network, crop, (repeat, *_), _ = preset_stage(case, precision, {"repeats": 1, **(overrides or {})})
+    layout = Layout(*repeat.batch_shape, passes=repeat.stage.accumulate)
+    step = Step(network, repeat.stage.optimizer, layout, repeat.sampler.recipe)
+    return PresetStep(step, repeat.task, crop, first_batch(repeat.sampler))
+
+
+@cache
+def _scratch() -> "tempfile.TemporaryDirectory[str]":
+    """It lasts as long as the process."""
+    return tempfile.TemporaryDirectory()
 
 
 def preset_scoring(config: str, overrides: dict[str, str]) -> tuple[Network, tuple[int, ...]]:

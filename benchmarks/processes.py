@@ -1,6 +1,7 @@
 """What a whole process takes, from its start to its end."""
 
 import json
+import multiprocessing
 import os
 import resource
 import signal
@@ -9,8 +10,11 @@ import sys
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, suppress
 from typing import NamedTuple
+
+from jiqa.cli.process import use_cuda_graphs
 
 _PRINT_DEVICES = "import jax, json; print(json.dumps([device.device_kind for device in jax.devices()]))"
 
@@ -23,6 +27,11 @@ class Cost(NamedTuple):
 def device_kinds() -> list[str]:
     """What a new process finds. This one need not take hold of them."""
     return list(json.loads(subprocess.check_output([sys.executable, "-c", _PRINT_DEVICES])))
+
+
+def with_cuda_graphs() -> ProcessPoolExecutor:
+    """Another process, set up as by `jiqa train --cuda-graphs`. XLA's flags cannot differ within one."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), initializer=use_cuda_graphs)
 
 
 def peak_bytes(usage: resource.struct_rusage) -> int:

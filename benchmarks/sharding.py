@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -15,6 +14,7 @@ from jiqa.models.variables import starting_variables
 from jiqa.training.step import sharded, starting_state
 
 CASES = {f"{count} device{'s' * (count > 1)}": count for count in (1, 2, 4, 8)}
+_SMALL = {"network.name": "shallow", "network.crop": 64, "rank.method.blocks": 8}
 
 
 def _stepper(update: Callable[..., Any], state: Any, *arguments: Any) -> Callable[[], Any]:
@@ -29,7 +29,7 @@ def _stepper(update: Callable[..., Any], state: Any, *arguments: Any) -> Callabl
 def run(case: str, options: Options) -> Iterator[Row]:
     if (count := CASES[case]) > jax.device_count():
         return
-    preset = preset_step("rankiqa/rank", jnp.float32, {"rank.method.blocks": "8"})
+    preset = preset_step("rankiqa:live/rank", "float32", _SMALL)
     step, batch = preset.on(count)
     variables = starting_variables(step.network, preset.crop, jax.random.key(0), {}, ())
     state = jax.device_get(starting_state(step.optimizer, variables))

@@ -43,14 +43,15 @@ def rows_of_ratios(seconds: np.ndarray, peers: Iterable[str]) -> list[Row]:
     ]
 
 
-def compare_queued(ours: Calls, peers: Mapping[str, Calls], rounds: int) -> list[Row]:
+def compare_queued(ours: Calls, peers: Mapping[str, Calls], rounds: int, multiple: int = 1) -> list[Row]:
     """As `compare`, after a warm-up, with the seconds of one call.
 
-    An accelerator gets many calls before the one wait for them. Waiting for each would measure its latency.
+    An accelerator gets many calls before the one wait for them. Waiting for each would measure its latency. Every count
+    of calls is a `multiple`.
     """
     on_cpu = jax.default_backend() == "cpu"
-    count = 1 if on_cpu else _QUEUED_CALLS
-    warm_up = 1 if on_cpu else 5  # CUDA graphs are recorded in the first few
+    count = multiple * (1 if on_cpu else max(_QUEUED_CALLS // multiple, 4))
+    warm_up = multiple * (1 if on_cpu else 5)  # CUDA graphs are recorded in the first few
     _, *first_calls = (timed(partial(calls, warm_up)) for calls in (ours, *peers.values()))
     rows = compare(partial(ours, count), {name: partial(calls, count) for name, calls in peers.items()}, rounds)
     for row, seconds in zip(rows, first_calls, strict=True):

@@ -23,9 +23,17 @@ Tensors: TypeAlias = dict[str, Tensor]
 
 
 def peer_device() -> str:
+    """The kind that JAX has."""
     torch.set_num_threads(core_count())
     torch.backends.cudnn.benchmark = True
-    return "cuda" if jax.default_backend() == "gpu" and torch.cuda.is_available() else "cpu"
+    if jax.default_backend() == "cpu":
+        return "cpu"
+    if jax.default_backend() != "gpu" or not torch.cuda.is_available():
+        raise RuntimeError(
+            f"PyTorch {torch.__version__} cannot use the {jax.default_backend().upper()} that jiqa is on, and a ratio "
+            "to its CPU would mean nothing. Install a build that can, or uninstall it to time jiqa alone."
+        )
+    return "cuda"
 
 
 @contextmanager

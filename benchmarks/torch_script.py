@@ -117,7 +117,7 @@ def main(table: Path, splits: Path, budget: float, results: Path) -> None:
         torch.save(network.state_dict(), results.with_name(f"model-{repeat}.pt"))
         scores = [score(network, images[name]) for name in split["test"]]
         correlations.append(stats.spearmanr(scores, [ratings[name] for name in split["test"]]).statistic)
-    results.write_text(json.dumps({"srocc": float(np.median(correlations))}))
+    results.write_text(json.dumps({"srocc": float(np.median(correlations)), "device": _DEVICE}))
 
 
 if __name__ == "__main__":

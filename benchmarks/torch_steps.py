@@ -52,7 +52,7 @@ def objective_loss(objective: Objective, outputs: Tensor, batch: Tensors) -> Ten
 
 
 class Trainer:
-    """Steps on a batch that is copied from the host each time, as ours is."""
+    """Steps on one batch, which stays on the device."""
 
     def __init__(
         self, peer: Peer, objective: Objective, settings: Optimizer, batch: dict[str, np.ndarray], dtype: str
@@ -60,7 +60,7 @@ class Trainer:
         self._peer = peer
         self._objective = objective
         self._half = dtype == "bfloat16"
-        self._batch = peer.on_host(batch)
+        self._batch = peer.on_device(peer.on_host(batch))
         options: Any = {"lr": settings.rate, "weight_decay": settings.weight_decay, "fused": True}
         self._optimizer: torch.optim.Optimizer
         if settings.name == "adam":
@@ -76,15 +76,15 @@ class Trainer:
     def loss_without_dropout(self) -> float:
         self._peer.eval()
         with torch.no_grad():
-            return self._loss(self._peer.on_device(self._batch)).item()
+            return self._loss(self._batch).item()
 
-    def contenders(self, *, also_compiled: bool) -> dict[str, Calls]:
+    def contenders(self) -> dict[str, Calls]:
         self._peer.train()
-        return self._peer.contenders(self._loss, self._update, also_compiled=also_compiled)
+        return self._peer.contenders(self._loss, self._update, also_compiled=True)
 
     def _update(self, loss_of: Callable[..., Tensor]) -> Tensor:
         self._optimizer.zero_grad()
-        loss = loss_of(self._peer.on_device(self._batch))
+        loss = loss_of(self._batch)
         loss.backward()
         self._optimizer.step()
         return loss

@@ -1,4 +1,4 @@
-"""Each preset's real step, compiled for eight TPU v5e chips with none attached. These are the compiler's estimates.
+"""The program that each preset trains with, compiled for eight TPU v5e chips with none attached.
 
 Run it only through `python -m benchmarks tpu`, which keeps libtpu from the network.
 """
@@ -33,35 +33,36 @@ def eight_chips() -> Mesh:
 
 def run(case: str, options: Options) -> Iterator[Row]:
     mesh = eight_chips()
-    traced = traced_case(case, mesh)
+    traced = traced_case(case, mesh, MEMORY)
     compiled = compiled_program(traced.program.lower(), "v5e")
     check_memory(compiled["peak_bytes"])
-    program = Program(compiled["text"])
+    program = Program(compiled["text"], turns=traced.steps)
     _check_no_pixels_cross(program, traced.images / traced.real_share)
-    row = estimates(program, mesh.size)
+    row = {name: total / traced.steps for name, total in estimates(program, traced.devices).items()}
     yield {
         "case": case,
         "dtype": "float32" if case in SCORING_CASES else "bfloat16",
         "peer": "the chips' peak",
         "ratio": traced.real_share * compiled["flops"] / PEAK_FLOPS / row["seconds"],
         "images": traced.images,
-        "flops": compiled["flops"],
+        "flops": compiled["flops"],  # XLA counts the body of a loop once
         "peak_bytes": compiled["peak_bytes"],
         **row,
-        "note": f"estimated; {compiled['flops'] / 1e12:.2f} TFLOP, {compiled['peak_bytes'] / 1e9:.1f} GB a chip",
+        "note": f"a lower bound; {compiled['flops'] / 1e12:.2f} TFLOP, {compiled['peak_bytes'] / 1e9:.1f} GB a chip",
     }
 
 
 def estimates(program: Program, chips: int) -> Row:
-    """On each of the chips, of which so many share a batch. A collective is a ring, which overlaps with nothing."""
+    """Of a call, on each of the chips, of which so many share a batch. A collective is a ring, and overlaps nothing."""
     collectives = program.collectives()
-    sent = 2 * (chips - 1) / chips * sum(collective.bytes for collective in collectives)
-    collective_seconds = len(collectives) * _COLLECTIVE_START + sent / _LINK_BYTES_PER_SECOND
+    count = sum(times for _, times in collectives)
+    sent = 2 * (chips - 1) / chips * sum(times * collective.bytes for collective, times in collectives)
+    collective_seconds = count * _COLLECTIVE_START + sent / _LINK_BYTES_PER_SECOND
     gather_seconds = 2 * program.gathered_bytes() / _BYTES_PER_SECOND
     return {
         "seconds": program.estimated_cycles() / _CLOCK + gather_seconds + collective_seconds,
         "collective_seconds": collective_seconds,
-        "collectives": len(collectives),
+        "collectives": count,
     }
 
 
@@ -72,6 +73,6 @@ def check_memory(peak_bytes: int) -> None:
 
 def _check_no_pixels_cross(program: Program, crops: float) -> None:
     """Whatever crosses chips is a sum, or else a few outputs for each crop."""
-    for collective in program.collectives():
+    for collective, _ in program.collectives():
         if not collective.operation.startswith("all-reduce") and collective.bytes > 64 * crops:
             raise AssertionError(f"An {collective.operation} moves more than outputs: {collective.shapes}")

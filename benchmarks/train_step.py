@@ -1,17 +1,18 @@
-"""A whole training step of each method and network, from uint8 crops to the update, beside the same in PyTorch.
+"""Each method and network in the program that training runs, with its feed and its crops, beside PyTorch at its best.
 
-Both start from the same weights on one device, and must first give the same loss. The peer is the faster of eager
-PyTorch and `torch.compile`; a quick run has only the first. On a GPU, float32 means TF32 for both.
+Both hold their images on one device, and must first give the same loss from the same weights. The peer is
+the faster of eager PyTorch and `torch.compile`. On a GPU, float32 means TF32 for both.
 
-The machine's matmul rate is a second peer: the time that it would take for as many FLOPs as plain convolutions
-need.
+Two more rows compare it with itself under `--cuda-graphs`, and with the machine's matmul rate: the time that it would
+take for as many FLOPs as plain convolutions need.
 """
 
 import importlib.util
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
+from itertools import chain, islice, repeat
 from typing import Any
 
 import jax
@@ -20,8 +21,10 @@ import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from benchmarks.episode import gumbel_draws
-from benchmarks.presets import SHALLOW, PresetStep, preset_step
+from benchmarks.presets import SHALLOW, PresetStage, first_batch, preset_stage
+from benchmarks.processes import with_cuda_graphs
 from benchmarks.timing import Calls, Options, Row, compare_queued, compiled, fastest_peer, queued
+from jiqa.cli.process import keep_compilations, reuse_memory
 from jiqa.devices import compute_dtype, device_mesh
 from jiqa.experiment.self_check import random_variables
 from jiqa.methods.rrlriqa import Episodes
@@ -30,83 +33,111 @@ from jiqa.models.variables import Variables, variable_shapes
 from jiqa.ops.platforms import plain_forms
 from jiqa.scoring.batching import outputs_of
 from jiqa.training.batch import Batch
-from jiqa.training.step import sharded, starting_state
+from jiqa.training.feed import feed
+from jiqa.training.placement import Placement
+from jiqa.training.programs import compile_steps
+from jiqa.training.source import open_source
+from jiqa.training.step import starting_state
 
-# The preset's stage, changes to it, and the groups of its batch that a CPU takes. An accelerator takes them all.
-CASES: dict[str, tuple[str, dict[str, str], int]] = {
-    "rankiqa shallow": ("rankiqa:live/rank", SHALLOW, 4),
-    "rankiqa vgg16": ("rankiqa:live/rank", {}, 1),
-    "rrlriqa resnet50": ("rrlriqa:live/train", {}, 2),
-    "wadiqam nr": ("diqam:clive/train", {}, 4),
-    "wadiqam fr": ("diqam:live/train", {}, 4),
-    "bspiqa resnet18": ("bspiqa:isiqa/pretrain", {}, 4),
-    "pqr alexnet": ("pqr:clive_alexnet/train", {}, 64),
-    "pqr s_cnn": ("pqr:clive_s_cnn/train", {}, 256),
+# The preset's stage, changes to it, and the smaller batch that a CPU takes.
+CASES: dict[str, tuple[str, dict[str, str], dict[str, int]]] = {
+    "wadiqam fr": ("diqam:live/train", {}, {}),
+    "rrlriqa resnet50": ("rrlriqa:live/train", {}, {"episodes": 2}),
+    "rankiqa vgg16": ("rankiqa:live/rank", {}, {"blocks": 1}),
+    "rankiqa shallow": ("rankiqa:live/rank", SHALLOW, {}),
+    "wadiqam nr": ("diqam:clive/train", {}, {}),
+    "bspiqa resnet18": ("bspiqa:isiqa/pretrain", {}, {"pairs": 4}),
+    "pqr alexnet": ("pqr:clive_alexnet/train", {}, {"batch": 64}),
+    "pqr s_cnn": ("pqr:clive_s_cnn/train", {}, {"batch": 256}),
 }
+_WITH_GRAPHS = "itself with --cuda-graphs"
 
 
 def run(case: str, options: Options) -> Iterator[Row]:
-    if not (has_torch := bool(importlib.util.find_spec("torch"))):
-        yield {"peer": "torch"}
     usual = [jnp.dtype(compute_dtype("auto")).name] if options.quick else ["float32", "bfloat16"]
     for dtype in options.dtypes or usual:
-        for row in _measure(case, dtype, options, has_torch):
+        for row in _measure(case, dtype, options):
             yield {"case": case, "dtype": dtype, **row}
         jax.clear_caches()
 
 
-def prepared(case: str, dtype: str) -> PresetStep:
-    stage, changes, groups = CASES[case]
-    preset = preset_step(stage, jnp.dtype(dtype), changes).at_rate(1e-9)  # so that random weights cannot diverge
-    if jax.default_backend() == "cpu":
-        preset = preset.first_groups(groups)
-    if preset.batch.inputs.distortion is not None:
-        # Blur, which the host applies, so that the step adds no noise that the peer would not.
-        inputs = preset.batch.inputs._replace(distortion=np.zeros_like(preset.batch.inputs.distortion))
-        preset = preset._replace(batch=preset.batch._replace(inputs=inputs))
-    return preset
+def _measure(case: str, dtype: str, options: Options) -> Iterator[Row]:
+    """Our own rows come first, so that they stand if the peer fails or takes too long to compile."""
+    stage = _stage(case, dtype)
+    batch = first_batch(stage.repeats[0].sampler)
+    shapes = variable_shapes(stage.network, stage.crop)
+    ours, costs = _ours(stage)
+    compare = partial(compare_queued, ours, rounds=options.rounds, multiple=costs["steps_per_call"])
 
+    def with_rate(row: Row) -> Row:
+        return {**costs, **row, "note": f"{costs['images'] / row['seconds']:,.0f} images/s"}
 
-def _measure(case: str, dtype: str, options: Options, has_torch: bool) -> Iterator[Row]:
-    preset = prepared(case, dtype)
-    network = preset.step.network
-    shapes = variable_shapes(network, preset.crop)
-    with ExitStack() as settings:
-        if has_torch:
-            from benchmarks.torch_peer import tensor_float32
-
-            variables, peers = _in_torch(preset, shapes, dtype, also_compiled=not options.quick)
-            settings.enter_context(tensor_float32(allowed=True))
-        else:
-            variables, peers = random_variables(network, preset.crop), {}
-        ours, costs = _ours(preset, variables)
-        peers["matmul"], matmul_flops = _matmul(dtype)
-        *theirs, matmul = compare_queued(ours, peers, options.rounds)
-    costs["images"] = math.prod(preset.batch.inputs.images.shape[:-3])
-    if theirs:
-        yield {**costs, **fastest_peer(theirs), "note": f"{costs['images'] / matmul['seconds']:,.0f} images/s"}
-    rate = matmul_flops / matmul["peer_seconds"]
-    yield {
-        **costs,
-        "peer": "the matmul rate",
-        "ratio": 3 * forward_flops(network, shapes, *_pictures(preset.batch).values()) / rate / matmul["seconds"],
-        "seconds": matmul["seconds"],
-        "note": f"{rate / 1e9:,.0f} GFLOPS",
+    matmul, matmul_flops = _matmul(dtype)
+    [row] = compare({"the matmul rate": matmul})
+    flops = 3 * forward_flops(stage.network, shapes, *_pictures(batch).values())
+    shares = np.multiply([row["ratio"], *row["ratio_range"]], flops / matmul_flops).tolist()
+    yield with_rate(row) | {
+        "ratio": shares[0],
+        "ratio_range": shares[1:],
+        "matmul_rate": matmul_flops / row["peer_seconds"],
     }
 
+    # The flag means nothing to a CPU, where a quick run only tries this path.
+    if jax.default_backend() == "gpu" or (options.quick and jax.default_backend() == "cpu"):
+        with with_cuda_graphs() as other:
+            steps = partial(_steps_in_this_process, case, dtype, options.quick)
+            yield from map(with_rate, compare({_WITH_GRAPHS: lambda count: other.submit(steps, count).result()}))
 
-def _ours(preset: PresetStep, variables: Variables) -> tuple[Calls, Row]:
-    step, batch = preset.on(devices=1)
-    state = jax.jit(partial(starting_state, step.optimizer))(variables)
-    task = jax.device_put(preset.task)
-    update, costs = compiled(sharded(step, device_mesh(1), donate=True), state, batch, task)
+    if not importlib.util.find_spec("torch"):
+        yield {"peer": "torch"}
+        return
+    from benchmarks.torch_peer import tensor_float32
 
-    def one_step() -> Any:
+    peers = _in_torch(stage, batch, shapes, dtype)
+    with tensor_float32(allowed=True):
+        yield with_rate(fastest_peer(compare(peers)))
+
+
+def _stage(case: str, dtype: str) -> PresetStage:
+    preset, changes, on_a_cpu = CASES[case]
+    name = preset.partition("/")[2]
+    keys: dict[str, Any] = {**changes, f"{name}.optimizer.rate": 1e-9}  # so that random weights cannot diverge
+    if jax.default_backend() == "cpu":
+        keys |= {f"{name}.method.{key}": value for key, value in on_a_cpu.items()}
+    return preset_stage(preset, dtype, keys)
+
+
+def _ours(stage: PresetStage) -> tuple[Calls, Row]:
+    """The loop, without validation or the journal."""
+    placement = Placement(device_mesh(1))
+    source = open_source("device", stage.repeats, placement.devices)
+    programs = compile_steps(stage.network, stage.repeats, source, placement)
+    first = replace(stage.repeats[0], held_out=None)
+    calls = chain.from_iterable(map(partial(feed, programs, [first]), repeat([0])))
+    start = jax.jit(partial(starting_state, first.stage.optimizer))(random_variables(stage.network, stage.crop))
+    state, task = placement.put([(start, first.task)])
+    train, costs = compiled(programs.train, programs.atlas, state, next(calls).steps, task)
+
+    def steps(count: int) -> Any:
         nonlocal state
-        state, metrics = update(state, batch, task)
-        return metrics
+        for call in islice(calls, count // programs.length):
+            state, history = train(programs.atlas, state, call.steps, task)
+        return history
 
-    return queued(one_step), costs
+    return steps, costs | {"images": first.crops_per_step, "steps_per_call": programs.length}
+
+
+def _steps_in_this_process(case: str, dtype: str, keeps_code: bool, count: int) -> None:
+    jax.block_until_ready(_kept_steps(case, dtype, keeps_code)(count))
+
+
+@cache
+def _kept_steps(case: str, dtype: str, keeps_code: bool) -> Calls:
+    reuse_memory()
+    if keeps_code:
+        keep_compilations()
+    steps, _ = _ours(_stage(case, dtype))
+    return steps
 
 
 def _matmul(dtype: str) -> tuple[Calls, int]:
@@ -145,27 +176,26 @@ def _pictures(batch: Batch) -> dict[str, np.ndarray]:
     return {name: pixels for name, pixels in both.items() if pixels is not None}
 
 
-def _in_torch(
-    preset: PresetStep, shapes: Variables, dtype: str, *, also_compiled: bool
-) -> tuple[Variables, dict[str, Calls]]:
+def _in_torch(stage: PresetStage, batch: Batch, shapes: Variables, dtype: str) -> dict[str, Calls]:
     from benchmarks.torch_peer import Peer, tensor_float32
     from benchmarks.torch_steps import Trainer
 
-    step, task, _, batch = preset
-    peer = Peer(step.network, shapes)
-    keys = jax.random.split(jax.random.key(0), step.layout.groups)
+    first = stage.repeats[0]
+    groups, crops = first.batch_shape
+    peer = Peer(stage.network, shapes)
+    keys = jax.random.split(jax.random.key(0), groups)
     arrays = _pictures(batch) | batch.labels
-    if isinstance(task.objective, Episodes):
+    if isinstance(first.objective, Episodes):
         episode_keys = jax.vmap(lambda key: jax.random.split(key, 1)[0])(keys)
-        arrays["noise"] = np.asarray(gumbel_draws(episode_keys, step.layout.crops))
-    trainer = Trainer(peer, task.objective, step.optimizer, arrays, dtype)
-    exact = step.network.clone(dtype=jnp.float32)
+        arrays["noise"] = np.asarray(gumbel_draws(episode_keys, crops))
+    trainer = Trainer(peer, first.objective, first.stage.optimizer, arrays, dtype)
+    exact = stage.network.clone(dtype=jnp.float32)
 
     @jax.jit
     def loss(variables: Variables, pictures: list[np.ndarray]) -> Any:
-        return task.objective.loss(outputs_of(exact, variables, *pictures), batch.labels, keys)["loss"].mean()
+        return first.objective.loss(outputs_of(exact, variables, *pictures), batch.labels, keys)["loss"].mean()
 
     with tensor_float32(allowed=False):
         ours = loss(peer.variables, list(_pictures(batch).values()))
         np.testing.assert_allclose(ours, trainer.loss_without_dropout(), rtol=2e-3)
-    return peer.variables, trainer.contenders(also_compiled=also_compiled)
+    return trainer.contenders()

@@ -32,7 +32,8 @@ def run(case: str, options: Options) -> Iterator[Row]:
         return
     budget = _QUICK_BUDGET if options.quick else 1.0
     # An accelerator would go on with its queue while the process is paused.
-    turn = _SECONDS_IN_A_TURN if set(device_kinds()) == {"cpu"} else None
+    is_on_cpu = set(device_kinds()) == {"cpu"}
+    turn = _SECONDS_IN_A_TURN if is_on_cpu else None
     with tempfile.TemporaryDirectory() as scratch:
         if options.images:
             table = Path(options.images, "scores.csv")
@@ -42,7 +43,10 @@ def run(case: str, options: Options) -> Iterator[Row]:
         seconds = [_one_round(case, table, budget, home, turn) for _ in range(1 if options.quick else options.rounds)]
         [row] = rows_of_ratios(np.array(seconds), ["a PyTorch script"])
         results = [home / "run" / "results.json", home / "results.json"]
-        srocc, peer_srocc = (json.loads(file.read_text())["srocc"] for file in results)
+        ours, theirs = (json.loads(file.read_text()) for file in results)
+    if is_on_cpu != (theirs["device"] == "cpu"):
+        raise RuntimeError(f"The script ran on {theirs['device']} and jiqa did not, so their ratio would mean nothing.")
+    srocc, peer_srocc = ours["srocc"], theirs["srocc"]
     note = f"budget {budget:g}; SROCC {srocc}, and the peer's {peer_srocc}"
     yield {
         "case": case,

@@ -15,12 +15,14 @@ import jax
 
 from benchmarks.processes import device_kinds
 from benchmarks.timing import Options, Row
-from jiqa.cli.process import reuse_memory, take_device_memory_as_needed
+from jiqa.cli.process import keep_compilations, reuse_memory, take_device_memory_as_needed
 
 
 def main(name: str, options: Options, already_tried: list[str]) -> None:
     reuse_memory()  # as the commands do; peers in this process gain from it too
     take_device_memory_as_needed()  # which leaves some for PyTorch
+    if options.quick and name not in {"gpu", "tpu"}:  # those must see the compiler at work
+        keep_compilations()
     benchmark = importlib.import_module(f"benchmarks.{name}")
     if getattr(benchmark, "RUNS_COMMANDS", False):
         jax.config.update("jax_platforms", "cpu")

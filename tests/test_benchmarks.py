@@ -1,10 +1,10 @@
 import json
+import re
 import sys
 import time
 from contextlib import closing
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from PIL import Image
@@ -12,9 +12,10 @@ from PIL import Image
 from benchmarks import batched_scoring, launch, timing, train_step
 from benchmarks.__main__ import main
 from benchmarks.photographs import write_cuts
-from benchmarks.presets import PAPERS, preset_step
+from benchmarks.presets import PAPERS, accelerator_stages, preset_stage
 from benchmarks.processes import PausedPython
-from benchmarks.programs import traced_step
+from benchmarks.programs import traced_stage
+from benchmarks.torch_peer import peer_device
 from jiqa import models
 from jiqa.devices import device_mesh
 from jiqa.models.variables import variable_shapes
@@ -24,15 +25,39 @@ STAGES = {"rankiqa": "rank", "bspiqa": "finetune"}
 FEWER = {"rankiqa": "blocks", "rrlriqa": "episodes", "diqam": "images", "bspiqa": "pairs", "pqr": "batch"}
 
 
-@pytest.mark.parametrize("paper", PAPERS)
-def test_each_methods_step_lowers_for_cuda_with_native_convolutions(paper):
-    stage = STAGES.get(paper, "train")
-    fewer = {f"{stage}.method.{FEWER[paper]}": "4"}
-    traced = traced_step(preset_step(f"{paper}:throughput/{stage}", jnp.bfloat16, fewer), device_mesh()).program
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+def assert_suits_a_gpu(stage, monkeypatch):
+    monkeypatch.setattr("jiqa.training.programs.is_cpu", lambda _: False)
+    traced = traced_stage(stage, device_mesh(), memory=60e9)
+    text = traced.program.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.convolution" in text
     assert "inlineable" not in text  # which marks the CPU's forms
-    assert not any(slow in text for slow in ("callback", "scatter", "stablehlo.while"))
+    assert text.count("stablehlo.while") == 1  # over the steps
+    for program in (traced.program, *traced.validation):
+        assert "while[" not in str(program.jaxpr)  # a scan's length is known
+        text = program.lower(lowering_platforms=("cuda",)).as_text()
+        assert not any(slow in text for slow in ("callback", "scatter"))
+        assert set(re.findall(r"_group_count = (\d+)", text)) <= {"1"}
+
+
+@pytest.mark.cpu_only
+@pytest.mark.parametrize("paper", PAPERS)
+def test_each_methods_loop_lowers_for_cuda_with_native_convolutions(paper, monkeypatch):
+    stage = STAGES.get(paper, "train")
+    fewer = {f"{stage}.method.{FEWER[paper]}": "4", "repeats": 2}
+    assert_suits_a_gpu(preset_stage(f"{paper}:throughput/{stage}", "bfloat16", fewer), monkeypatch)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", accelerator_stages())
+def test_every_presets_loop_lowers_for_cuda_with_native_convolutions(case, monkeypatch):
+    assert_suits_a_gpu(preset_stage(case, "bfloat16"), monkeypatch)
+
+
+def test_a_peer_that_would_fall_back_to_the_cpu_is_refused(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr("torch.cuda.is_available", lambda: False)
+    with pytest.raises(RuntimeError, match="cannot use the GPU"):
+        peer_device()
 
 
 def test_the_command_writes_rows_and_a_plot_and_names_a_missing_peer(tmp_path, monkeypatch):

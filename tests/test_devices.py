@@ -57,12 +57,13 @@ def test_scoring_names_its_devices_and_takes_their_memory_as_needed(tmp_path, mo
     assert "Precision: float32" in err
 
 
-def test_deterministic_training_adds_a_flag_that_xla_knows(tmp_path):
+def test_deterministic_training_and_cuda_graphs_add_flags_that_xla_knows(tmp_path):
     brief = ["--config.rank.steps=1", "--config.network.crop=48", "--config.rank.method.held_out_blocks=1"]
     script = "import os, sys; from jiqa.cli import main; print(main(sys.argv[1:]), os.environ['XLA_FLAGS'])"
-    command = [sys.executable, "-c", script, "train", "--config=rankiqa", *brief, "--deterministic"]
+    command = [sys.executable, "-c", script, "train", "--config=rankiqa", *brief, "--deterministic", "--cuda-graphs"]
     done = subprocess.run([*command, "--workdir", tmp_path], capture_output=True, text=True)
-    assert done.stdout.endswith(f"0 {os.environ['XLA_FLAGS']} --xla_gpu_deterministic_ops=true\n"), done.stderr
+    flags = "--xla_gpu_deterministic_ops=true --xla_gpu_enable_command_buffer=+CONVOLUTION"
+    assert done.stdout.endswith(f"0 {os.environ['XLA_FLAGS']} {flags}\n"), done.stderr
     assert "Devices: " in done.stderr
     assert f"Precision: {jnp.dtype(devices.compute_dtype('auto')).name}" in done.stderr
 

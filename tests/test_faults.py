@@ -19,11 +19,10 @@ import pytest
 from jiqa.cli import main
 from jiqa.data import teacher
 from jiqa.data.processes import in_a_worker
-from jiqa.training import validation
+from jiqa.training import feed, stopping, validation
 from jiqa.training.checkpoints import Checkpoints
-from jiqa.training.feed import Feed
+from jiqa.training.journal import Journal
 from jiqa.training.logs import MetricsLog, read_metrics
-from jiqa.training.loop import Loop
 from jiqa.training.validation import Validation
 from tests.samples import photo
 from tests.test_loop import BRIEF
@@ -45,6 +44,13 @@ def unbroken(command, tmp_path_factory):
 
 def weights(workdir):
     return (workdir / "model/model.safetensors").read_bytes()
+
+
+def send(number):
+    """A signal, and wait until the thread that watches for them has passed it on."""
+    signal.raise_signal(number)
+    while not stopping._listening[0].signal:
+        time.sleep(0.001)
 
 
 @contextlib.contextmanager
@@ -94,7 +100,7 @@ def test_a_full_disk_shows_a_process_no_traceback(command, tmp_path):
 def test_a_signal_saves_the_step_at_hand(number, command, unbroken, tmp_path, monkeypatch, jiqa_cli):
     handler = signal.getsignal(number)
     with monkeypatch.context() as patched:
-        patched.setattr(Loop, "_save_what_is_due", lambda _: signal.raise_signal(number))  # between calls 1 and 2
+        patched.setattr(Journal, "save_what_is_due", lambda journal, *_: journal.done == [1] and send(number))
         status, _, err = jiqa_cli(*command, "--workdir", tmp_path)
     assert (status, "saved step 2" in err, signal.getsignal(number)) == (128 + number, True, handler)
     assert "resuming after step 2" in jiqa_cli(*command, "--workdir", tmp_path)[2]
@@ -108,11 +114,12 @@ def test_a_signal_cuts_a_validation_short_and_the_next_command_makes_it_up(
     command = [*command, "--config.split.validation=0.2", "--config.finetune.keep=best_epoch"]
     command += ["--config.finetune.method.batch=3"]
     monkeypatch.setattr(validation, "_CPU_PIXELS", 1)
+    monkeypatch.setattr(validation, "_CHUNKS_QUEUED", 1)
 
-    def signal_in_it(self, state, *others, run=Validation.run):
-        if np.max(state.step) == step:
-            signal.raise_signal(signal.SIGTERM)
-        return run(self, state, *others)
+    def signal_in_it(self, current, *others, run=Validation.run, **named):
+        if np.max(current.state.step) == step:
+            send(signal.SIGTERM)
+        return run(self, current, *others, **named)
 
     with monkeypatch.context() as patched:
         patched.setattr(Validation, "run", signal_in_it)
@@ -179,13 +186,13 @@ def test_a_checkpoint_with_one_changed_number_is_set_aside(command, unbroken, tm
 
 
 def test_a_data_worker_that_dies_saves_the_step_at_hand(command, unbroken, tmp_path, monkeypatch, jiqa_cli):
-    def dying(feed, span, rows=Feed.rows):
+    def dying(programs, repeats, span, local_steps=feed.local_steps):
         if span.start[0] >= 10:
             raise MemoryError
-        return rows(feed, span)
+        return local_steps(programs, repeats, span)
 
     with monkeypatch.context() as patched:
-        patched.setattr(Feed, "rows", dying)
+        patched.setattr(feed, "local_steps", dying)
         status, _, err = jiqa_cli(*command, "--workdir", tmp_path, "--config.feed=host")
     assert (status, "stopped, and saved step" in err, "Memory has run out" in err) == (2, True, True), err
     assert "resuming after step 10" in jiqa_cli(*command, "--workdir", tmp_path)[2]  # and on the other feed
@@ -238,7 +245,7 @@ def test_twenty_kills_at_random_moments_end_in_the_unbroken_runs_weights(ratings
     options += ["--config.stages=rank,finetune", "--config.rank.steps=30", "--config.rank.checkpoint_every=1"]
     options += ["--config.rank.method.held_out_blocks=2", "--config.repeats=3"]
 
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}  # a lane for each repeat
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}  # a device for each repeat
 
     def start(name):
         command = [sys.executable, "-m", "jiqa", *BRIEF, *options, "--workdir", tmp_path / name]

@@ -15,6 +15,7 @@ import pytest
 import jiqa
 from jiqa.cli import main
 from jiqa.devices import device_mesh
+from jiqa.training.hosts import local_gpus
 from tests.samples import assert_close
 
 pytestmark = pytest.mark.cpu_only
@@ -27,14 +28,14 @@ BRIEF = [
 ]
 
 
-def start_hosts(folder, *options, second=()):
+def start_hosts(folder, *options, second=(), program=("-m", "jiqa.train", *BRIEF)):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     shared = {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address, "JAX_NUM_PROCESSES": "2"}
     return [
         subprocess.Popen(
-            [sys.executable, "-m", "jiqa.train", *BRIEF, *options, *own, "--workdir", folder / f"host{index}"],
+            [sys.executable, *program, *options, *own, "--workdir", folder / f"host{index}"],
             env={**os.environ, **shared, "JAX_PROCESS_ID": str(index), "JAX_NUM_CPU_DEVICES": "2"},
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
@@ -59,7 +60,7 @@ def result(workdir):
 
 
 def test_two_hosts_stop_together_resume_on_other_devices_and_give_one_hosts_result(ratings, tmp_path, monkeypatch):
-    options = [f"--config.data={ratings}", "--config.finetune.steps=40", "--config.feed=host"]  # a call for each step
+    options = [f"--config.data={ratings}", "--config.finetune.steps=40", "--config.feed=host"]
     assert main(["train", *BRIEF, *options, "--workdir", str(tmp_path / "alone")]) == 0
 
     hosts, log = start_hosts(tmp_path, *options), tmp_path / "host0/metrics.jsonl"
@@ -100,6 +101,54 @@ def test_repeats_on_two_hosts_give_one_hosts_results_from_one_file_of_images(rat
 def test_one_hosts_mistake_stops_both(second, message, ratings, tmp_path):
     (_, err, status), (*_, other) = outcomes(start_hosts(tmp_path, f"--config.data={ratings}", second=[second]))
     assert (status, other, message in err) == (2, 2, True), err
+
+
+APART = """
+import time, jax, numpy as np
+from jiqa.devices import device_mesh
+from jiqa.training import hosts, placement
+initialize = jax.distributed.initialize
+jax.distributed.initialize = lambda *given, **named: initialize(*given, **named, shutdown_timeout_seconds=2)
+hosts.join(detect=False)
+where = placement.Placement(device_mesh(), runs=4)
+snapshot = where.snapshot(where.put([{"a": np.full(3, run)} for run in range(4)]), run=3)
+print("snapshot", snapshot and placement.to_host(snapshot)["a"].tolist())
+with hosts.parting():
+    if hosts.is_writer():
+        time.sleep(4)
+        print("alone", hosts.shared_out(3, lambda numbers: np.asarray(jax.numpy.array(list(numbers)) + 1)).tolist())
+"""
+
+
+def test_a_snapshot_goes_to_the_writer_alone_which_can_outlast_the_other_hosts(tmp_path):
+    (first, err, status), (second, _, other) = outcomes(start_hosts(tmp_path, program=("-c", APART)))
+    assert (status, other) == (0, 0), err
+    assert ("snapshot [3, 3, 3]" in first, "alone [1, 2, 3]" in first, "snapshot None" in second) == (True,) * 3
+
+
+def slurm(tasks, node, task, **others):
+    return {"SLURM_STEP_TASKS_PER_NODE": tasks, "SLURM_NODEID": str(node), "SLURM_LOCALID": str(task), **others}
+
+
+EIGHT = {"CUDA_VISIBLE_DEVICES": "0,1,2,3,4,5,6,7"}
+
+
+@pytest.mark.parametrize(
+    ("environment", "gpus"),
+    [
+        (slurm("1(x2)", 1, 0, **EIGHT), []),  # all of them
+        (slurm("8(x2)", 1, 5, **EIGHT), [5]),
+        (slurm("8(x2),2", 2, 1, **EIGHT), [4, 5, 6, 7]),
+        (slurm("8", 0, 5, CUDA_VISIBLE_DEVICES="5"), []),
+        (slurm("2", 0, 1, CUDA_VISIBLE_DEVICES="2,3", SLURM_GPUS_PER_TASK="2"), []),
+        (slurm("8", 0, 5), None),
+        (slurm("1", 0, 0, JAX_LOCAL_DEVICE_IDS="3"), None),
+        ({"OMPI_COMM_WORLD_LOCAL_SIZE": "1", "OMPI_COMM_WORLD_LOCAL_RANK": "0"}, []),
+        ({}, None),
+    ],
+)
+def test_a_nodes_tasks_share_out_its_gpus(environment, gpus):
+    assert local_gpus(environment) == gpus
 
 
 def test_half_of_the_variables_get_a_message(monkeypatch, jiqa_cli):

@@ -4,13 +4,18 @@ import threading
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from jiqa.training import loop, record
+from jiqa.training import feed, journal, loop, programs, stopping
 from jiqa.training.checkpoints import Checkpoints
-from jiqa.training.feed import Feed
 from jiqa.training.logs import read_metrics
+from jiqa.training.placement import Placement
+from jiqa.training.step import Step
+from tests.samples import assert_close
 
 BRIEF = [
     *("train", "--config", "rankiqa", "--config.network.crop=48", "--config.policy.crops=4"),
@@ -30,45 +35,129 @@ def record_calls(monkeypatch, owner, name, note):
     return calls
 
 
-def test_a_call_takes_many_steps_and_its_length_changes_nothing(train, tmp_path, monkeypatch):
-    ends = record_calls(monkeypatch, loop.Loop, "_train", lambda _, call: int(call.span.stop[0]))
-    for seconds in (1e6, 0):
-        monkeypatch.setattr(loop, "_SECONDS_PER_CALL", seconds)
-        assert train(tmp_path / str(seconds))[0] == 0
-    assert ends == [1, 2, 40, *range(1, 41)]
-    long, short = (tmp_path / name for name in ("1000000.0", "0"))
-    assert (long / "model/model.safetensors").read_bytes() == (short / "model/model.safetensors").read_bytes()
-    assert [row["loss"] for row in read_metrics(long)] == [row["loss"] for row in read_metrics(short)]
+def take_an_accelerators_calls(monkeypatch, most_steps):
+    monkeypatch.setattr(programs, "is_cpu", lambda _: False)
+    monkeypatch.setattr(programs, "_MOST_STEPS", most_steps)
+
+
+@pytest.mark.parametrize("source", ["device", "host"])
+def test_a_call_takes_many_steps_and_its_padding_changes_nothing(source, train, tmp_path, monkeypatch):
+    options = ["--config.finetune.steps=37", "--config.finetune.checkpoint_every=10", f"--config.feed={source}"]
+    options += ["--config.finetune.optimizer.name=sgd", "--config.finetune.optimizer.rate=1e-5"]  # or rounding grows
+    assert train(tmp_path / "short", *options)[0] == 0
+    take_an_accelerators_calls(monkeypatch, 8)
+    ends = record_calls(monkeypatch, journal.Journal, "add", lambda _, report: int(report.span.stop[0]))
+    assert train(tmp_path / "long", *options)[0] == 0
+    assert ends == [5, 13, 21, 29, 37]
+    long, short = (
+        [[row[name] for row in read_metrics(tmp_path / run)] for name in ("step", "loss", "learning_rate")]
+        for run in ("long", "short")
+    )
+    assert_close(long, short)
+
+
+@given(st.lists(st.lists(st.integers(1, 40), min_size=1, max_size=5), min_size=1, max_size=4), st.integers(1, 20))
+def test_calls_take_each_step_once_and_repeats_reach_their_pauses_together(stretches, length):
+    pauses = [np.cumsum(own) for own in stretches]
+    calls = list(feed.spans(np.zeros(len(pauses), int), pauses, length))
+    reached = []
+    for run, own in enumerate(pauses):
+        assert [step for call in calls for step in call.steps(run)] == list(range(1, own[-1] + 1))
+        assert max(len(call.steps(run)) for call in calls) <= length
+        reached.append([n for n, call in enumerate(calls) if run in call.moving() and call.stop[run] in own])
+        assert len(reached[-1]) == len(own)
+    assert all(own == max(reached, key=len)[: len(own)] for own in reached)
+
+
+@pytest.mark.parametrize(
+    ("stretches", "longest", "length"), [([115] * 9, 256, 115), ([1000], 13, 10), ([7, 14], 6, 1), ([50], 0, 1)]
+)
+def test_the_length_of_a_call_wastes_few_steps(stretches, longest, length):
+    assert programs.call_length(np.array(stretches), longest, overhead=0.02) == length
+
+
+@pytest.fixture
+def slow_device(monkeypatch):
+    """Each step waits on the device for `gate(step)`. `ended` is the last that has got past it."""
+    monkeypatch.setattr("jiqa.experiment.run.device_mesh", lambda: jax.sharding.Mesh(jax.devices()[:2], ("data",)))
+    device = type("Device", (), {"gate": lambda step: None, "ended": 0})
+
+    def work(step):
+        device.gate(int(step) + 1)
+        device.ended = max(device.ended, int(step) + 1)
+        return np.zeros((), np.float32)
+
+    def slow_step(self, state, batch, task, step=Step.__call__):
+        delay = jax.pure_callback(work, jax.ShapeDtypeStruct((), jnp.float32), state.step)
+        state, metrics = step(self, state, batch, task)
+        return state, metrics | {"loss": metrics["loss"] + delay}
+
+    monkeypatch.setattr(Step, "__call__", slow_step)
+    return device
+
+
+@pytest.mark.cpu_only
+def test_planning_logging_and_saving_happen_while_the_device_works(slow_device, train, tmp_path, monkeypatch):
+    """Step 21 cannot end until step 22 is planned, and step 20 is validated, logged and on the disk."""
+    planned = record_calls(monkeypatch, feed, "local_steps", lambda _, __, span: int(span.stop[0]))
+    seen = []
+
+    def is_all_done():
+        rows = [row for row in read_metrics(tmp_path) if row["step"] == 20 and "validation_loss" in row]
+        return 22 in planned and bool(rows) and (tmp_path / "checkpoints/finetune-0/20").exists()
+
+    def gate(step):
+        deadline = time.monotonic() + 60
+        while step == 21 and not is_all_done() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        seen.extend([is_all_done()] * (step == 21))
+
+    slow_device.gate = gate
+    every = [f"--config.finetune.{name}_every=20" for name in ("checkpoint", "validate")]
+    assert train(tmp_path, *every, "--config.split.validation=0.2")[0] == 0
+    assert set(seen) == {True}
+
+
+@pytest.mark.cpu_only
+def test_a_stop_waits_for_two_calls_at_most(slow_device, train, tmp_path):
+    asked = threading.Lock()
+    slow_device.gate = lambda step: step == 7 and asked.acquire(blocking=False) and stopping.request(15)
+    status, _, err = train(tmp_path)
+    assert (status, slow_device.ended in {7, 8}, f"saved step {slow_device.ended}" in err) == (143, True, True), err
 
 
 def test_the_rate_counts_every_pause_and_the_wait_for_input(train, tmp_path, monkeypatch):
     """The clock is the test's own: each step takes a second, each batch three, and each save forty."""
-    now, next_call, train_call = [0.0], Feed.next_call, loop.Loop._train
+    now = [0.0]
 
     def pass_time(seconds, function):
-        return lambda *given, **named: (now.__setitem__(0, now[0] + seconds), function(*given, **named))[1]
+        return lambda *given: (now.__setitem__(0, now[0] + seconds), function(*given))[1]
 
-    monkeypatch.setattr(Feed, "next_call", pass_time(3, next_call))
-    monkeypatch.setattr(loop.Loop, "_train", pass_time(1, lambda *given: jax.block_until_ready(train_call(*given))))
-    monkeypatch.setattr(record.RepeatRecord, "note_saved", pass_time(40, record.RepeatRecord.note_saved))
+    def slow_feed(*given, calls=loop.feed):
+        yield from map(pass_time(3, lambda call: call), calls(*given))
+
+    monkeypatch.setattr(loop, "feed", slow_feed)
+    monkeypatch.setattr(journal.Journal, "add", pass_time(1, journal.Journal.add))
+    monkeypatch.setattr(journal.Journal, "devices_are_idle", lambda _: True)
+    monkeypatch.setattr(Placement, "snapshot", pass_time(40, Placement.snapshot))
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
-    monkeypatch.setattr(loop, "_SECONDS_PER_CALL", 0)
-    assert train(tmp_path, "--config.finetune.checkpoint_every=20")[0] == 0
-    rates = [(row["input_wait"], row["images_per_second"]) for row in read_metrics(tmp_path)[1:]]
-    np.testing.assert_allclose(rates, [(3 / 4, 10 / 4), (3 / 6, 10 / 6)])
+    every = ["--config.finetune.checkpoint_every=25", "--config.finetune.log_every=10"]
+    assert train(tmp_path, *every)[0] == 0
+    rates = {row["step"]: (row["input_wait"], row["images_per_second"]) for row in read_metrics(tmp_path)}
+    np.testing.assert_allclose([rates[20], rates[25]], [(3 / 4, 10 / 4), (3 / 12, 10 / 12)])
 
 
 def test_saves_fall_due_by_time_and_training_does_not_wait_for_them(train, tmp_path, monkeypatch):
-    trained, save, end, saved = threading.Event(), Checkpoints.save, loop.Loop._end, []
+    trained, save, end, saved = threading.Event(), Checkpoints.save, journal.Journal.end, []
 
     def slow_save(checkpoints, step, content):
         assert trained.wait(60)
         save(checkpoints, step, content)
         saved.append((step, int(content.state.step)))
 
-    monkeypatch.setattr(record, "_SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(journal, "_SECONDS_BETWEEN_SAVES", 0)
     monkeypatch.setattr(Checkpoints, "save", slow_save)
-    monkeypatch.setattr(loop.Loop, "_end", lambda self: (trained.set(), end(self)))
+    monkeypatch.setattr(journal.Journal, "end", lambda *given: (trained.set(), end(*given)))
     assert train(tmp_path)[0] == 0
     assert saved == [(1, 1), (40, 40)]
 

@@ -18,7 +18,7 @@ from scipy import stats
 import jiqa
 from jiqa import progress
 from jiqa.experiment.config_files import flat_overrides, load_config
-from jiqa.training.record import RepeatRecord
+from jiqa.training.journal import Journal
 from tests.samples import brief_config, photo
 
 
@@ -45,7 +45,7 @@ def test_data_in_memory_trains_as_its_table_does_and_resumes(ratings, rows, tmp_
     assert held.results["srocc"] == from_file.results["srocc"]
     assert f"SROCC {held.results['srocc']:.3f}" in repr(held)
 
-    monkeypatch.setattr(RepeatRecord, "__init__", None)  # nothing may train
+    monkeypatch.setattr(Journal, "__init__", None)  # nothing may train
     assert jiqa.fit(brief_config(), list(in_memory(rows, ratings.parent))).workdir == held.workdir
     assert "| psnr | records-" in jiqa.table(held, "psnr")
     with pytest.raises(jiqa.InputError, match="was in memory"):
@@ -99,13 +99,13 @@ def test_another_method_keeps_the_settings_that_it_shares():
 
 
 def test_an_interrupt_saves_the_steps_so_far_and_leaves_no_handler(ratings, tmp_path, monkeypatch):
-    add_steps = RepeatRecord.add_steps
+    add = Journal.add
 
     def interrupted(*arguments):
         os.kill(os.getpid(), signal.SIGINT)
-        return add_steps(*arguments)
+        return add(*arguments)
 
-    monkeypatch.setattr(RepeatRecord, "add_steps", interrupted)
+    monkeypatch.setattr(Journal, "add", interrupted)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         jiqa.fit(brief_config(), ratings, tmp_path)

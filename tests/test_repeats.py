@@ -15,16 +15,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jiqa
-from jiqa.cli import main
+from jiqa.cli import main, training_process
 from jiqa.devices import device_mesh
-from jiqa.experiment import waves
 from jiqa.experiment.config_files import load_config
 from jiqa.experiment.results import Results
-from jiqa.experiment.waves import plan_waves
 from jiqa.files import lock_in
 from jiqa.machine import core_count
-from jiqa.training.checkpoints import Saver
+from jiqa.training.journal import Journal
 from jiqa.training.logs import read_metrics
+from jiqa.training.placement import plan_waves
+from tests.test_loop import take_an_accelerators_calls
 
 pytestmark = pytest.mark.cpu_only
 
@@ -83,10 +83,29 @@ def test_repeats_differ_and_each_keeps_its_model(spread, ratings):
     assert jiqa.load(spread / "repeats/2")(ratings.parent / image) == float(prediction)
 
 
-def test_a_stack_on_the_hosts_feed_gives_the_same(command, spread, tmp_path, monkeypatch, jiqa_cli):
-    monkeypatch.setattr("jiqa.experiment.run.device_mesh", lambda: device_mesh(1))
-    status, _, err = jiqa_cli(*command, "--workdir", tmp_path, "--config.parallel_repeats=2", "--config.feed=host")
+def compilations(monkeypatch):
+    events = []
+
+    class Compilations(logging.Handler):
+        def emit(self, record):
+            events.extend(record.getMessage().split()[1:2] * record.getMessage().startswith("Compiling"))
+
+    monkeypatch.setattr(logging.getLogger("jax"), "handlers", [Compilations()])
+    return events
+
+
+def test_long_calls_on_the_hosts_feed_give_the_same_and_compile_once_for_each_placement(
+    command, spread, tmp_path, monkeypatch, jiqa_cli
+):
+    """There are fewer devices than `parallel_repeats`."""
+    monkeypatch.setattr("jiqa.experiment.run.device_mesh", lambda: device_mesh(2))
+    take_an_accelerators_calls(monkeypatch, 4)
+    events = compilations(monkeypatch)
+    with jax.log_compiles():
+        options = ["--config.parallel_repeats=3", "--config.feed=host"]
+        status, _, err = jiqa_cli(*command, "--workdir", tmp_path, *options)
     assert (status, "cut on the host" in err, "train (repeats 0, 1)" in err) == (0, True, True), err
+    assert events.count("jit(train_steps)") == 2
     assert_same_run(tmp_path, spread)
 
 
@@ -101,12 +120,13 @@ def test_a_job_array_and_a_resumption_under_another_placement_give_the_same(
         for other in (["--repeat", 0], []):
             assert "in use by another run" in jiqa_cli(*command, *other)[2]
 
-    def save_and_die(saver, *given, start=Saver.start):
-        start(saver, *given)
-        raise KeyboardInterrupt
+    def save_and_die(journal, catch_up=Journal.catch_up):
+        catch_up(journal)
+        if journal.done == [5]:
+            raise KeyboardInterrupt
 
     with monkeypatch.context() as patched:
-        patched.setattr(Saver, "start", save_and_die)
+        patched.setattr(Journal, "catch_up", save_and_die)
         assert jiqa_cli(*command, "--repeat", 1)[0] == 130
     status, _, err = jiqa_cli(*command, "--config.parallel_repeats=4")
     assert (status, "finished already: 1 of 3" in err) == (0, True), err
@@ -116,17 +136,11 @@ def test_a_job_array_and_a_resumption_under_another_placement_give_the_same(
 
 
 def test_one_at_a_time_gives_the_same_and_only_the_first_compiles(command, spread, tmp_path, monkeypatch, jiqa_cli):
-    events = []
-
-    class Compilations(logging.Handler):
-        def emit(self, record):
-            events.extend(record.getMessage().split()[1:2] * record.getMessage().startswith("Compiling"))
-
-    monkeypatch.setattr(logging.getLogger("jax"), "handlers", [Compilations()])
+    events = compilations(monkeypatch)
     monkeypatch.setattr(Results, "add", lambda *given, add=Results.add: (add(*given), events.append("a repeat ends")))
     with jax.log_compiles():
         assert jiqa_cli(*command, "--workdir", tmp_path, "--config.parallel_repeats=1")[0] == 0
-    assert (events.count("jit(_train)"), events[-3:]) == (1, ["a repeat ends"] * 3)
+    assert (events.count("jit(train_steps)"), events[-3:]) == (1, ["a repeat ends"] * 3)
     assert_same_run(tmp_path, spread)
 
 
@@ -135,24 +149,24 @@ def test_a_repeat_that_does_not_exist_gets_a_message(command, tmp_path, jiqa_cli
     assert (status, "from 0 to 2" in err, (tmp_path / "run").exists()) == (2, True, False)
 
 
-@given(st.integers(1, 25), st.integers(1, 16), st.integers(0, 12), st.integers(1, 5))
-def test_waves_hold_each_repeat_once_on_all_devices(count, devices, parallel, tallest):
-    waves = plan_waves(count, SimpleNamespace(size=devices), parallel, tallest)
-    members = [range(count)[wave.repeats] for wave in waves]
+@given(st.integers(1, 25), st.integers(1, 16), st.integers(0, 12))
+def test_waves_hold_each_repeat_once_on_all_devices_in_two_placements_at_most(count, devices, parallel):
+    waves = list(plan_waves(count, SimpleNamespace(size=devices), parallel))
+    members = [range(count)[own] for own, _ in waves]
     assert [number for own in members for number in own] == list(range(count))
     for own, (_, placement) in zip(members, waves, strict=True):
-        assert placement.lanes * placement.width == devices
-        assert len(own) <= min(placement.slots, parallel or count)
-        assert parallel or placement.stack <= tallest
+        assert placement.runs * placement.devices_per_run == devices
+        assert len(own) <= min(placement.runs, parallel or count)
+    assert len({placement.runs for _, placement in waves}) <= 2
 
 
 @pytest.mark.parametrize(
-    ("count", "devices", "tallest", "expected"),
-    [(10, 8, 1, [(8, 1, 1), (2, 4, 1)]), (1, 8, 4, [(1, 8, 1)]), (10, 1, 5, [(1, 1, 5)] * 2), (3, 8, 4, [(4, 2, 1)])],
+    ("count", "devices", "expected"),
+    [(10, 8, [(8, 1), (2, 4)]), (1, 8, [(1, 8)]), (3, 1, [(1, 1)] * 3), (3, 8, [(4, 2)])],
 )
-def test_repeats_go_across_devices_first_and_leftovers_divide_their_batch(count, devices, tallest, expected):
-    waves = plan_waves(count, SimpleNamespace(size=devices), 0, tallest)
-    assert [(placement.lanes, placement.width, placement.stack) for _, placement in waves] == expected
+def test_repeats_go_across_devices_first_and_leftovers_divide_their_batch(count, devices, expected):
+    waves = plan_waves(count, SimpleNamespace(size=devices))
+    assert [(placement.runs, placement.devices_per_run) for _, placement in waves] == expected
 
 
 @pytest.mark.parametrize(
@@ -170,9 +184,9 @@ def test_repeats_go_across_devices_first_and_leftovers_divide_their_batch(count,
     ],
 )
 def test_a_cpu_is_divided_evenly_among_small_repeats_alone(config, keys, cores, gigabytes, devices, monkeypatch):
-    monkeypatch.setattr(waves, "core_count", lambda: cores)
-    monkeypatch.setattr(waves, "memory_bytes", lambda: gigabytes * 2**30)
-    assert waves.best_cpu_device_count(load_config(config, keys)) == devices
+    monkeypatch.setattr(training_process, "core_count", lambda: cores)
+    monkeypatch.setattr(training_process, "memory_bytes", lambda: gigabytes * 2**30)
+    assert training_process.best_cpu_device_count(load_config(config, keys)) == devices
 
 
 @pytest.mark.skipif(core_count() < 2, reason="it needs two cores")

@@ -48,7 +48,19 @@ def take_device_memory_as_needed() -> None:
 
 def make_deterministic() -> None:
     """Have a GPU use only kernels that sum in a fixed order, and not choose among them by timing."""
-    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_gpu_deterministic_ops=true".strip()
+    _add_xla_flag("--xla_gpu_deterministic_ops=true")
+
+
+def use_cuda_graphs() -> None:
+    """Take convolutions into CUDA graphs too, so that the host launches a whole step at once.
+
+    XLA leaves them out by default, and takes this only from its environment, before it starts.
+    """
+    _add_xla_flag("--xla_gpu_enable_command_buffer=+CONVOLUTION")
+
+
+def _add_xla_flag(flag: str) -> None:
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flag}".strip()
 
 
 def divide_cpu(count: int) -> None:

@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     if not 0 < options.budget < math.inf:
         raise InputError(f"--budget is {options.budget}. Give a factor above 0, such as 0.1.")
-    with training_process(options) as stop_requests:
+    with training_process(options):
         from jiqa.reproduction.databases import Databases
         from jiqa.reproduction.lab import Lab
         from jiqa.reproduction.reproducing import Reproduction, parts_of
@@ -45,11 +45,10 @@ def run(options: argparse.Namespace) -> int:
         if options.dry_run:
             _print_plan(reproduction)
             return 0
-        reproduction.train(stop_requests)
-        # The other hosts may have no work directories to read.
-        if not hosts.is_writer():
-            return 0
-        with hosts.alone():
+        reproduction.train()
+        with hosts.parting():
+            if not hosts.is_writer():  # the others may have no work directories to read
+                return 0
             filled = reproduction.fill()
         reproduction.write(filled)
     for item in filled.values():
@@ -64,7 +63,7 @@ def _print_plan(reproduction: "Reproduction") -> None:
     import jax
 
     from jiqa.devices import describe_devices
-    from jiqa.reproduction.estimate import seconds_of
+    from jiqa.reproduction.estimate import SHARE_OF_PEAK, seconds_of
 
     print(f"Items: {', '.join(reproduction.items)}")
     jobs = reproduction.jobs()
@@ -80,8 +79,10 @@ def _print_plan(reproduction: "Reproduction") -> None:
     for name in reproduction.missing_tests():
         print(f"Tests on {name} are left out. Add --data {name}=PATH.")
     print(
-        f"{len(jobs)} run(s) can be made. Their training is estimated at {_duration(total)} on "
-        f"{describe_devices(jax.devices())}, from their count of operations. That may be off severalfold."
+        f"{len(jobs)} run(s) can be made. Their training is roughly estimated at {_duration(total)} on "
+        f"{describe_devices(jax.devices())}.\nThat is a count of operations, at {SHARE_OF_PEAK:.0%} of the speed of a "
+        "matrix product. It has not been checked on a GPU or TPU, and leaves out decoding, compiling and tests. "
+        "Expect several times as long, most of all for small networks on large accelerators."
     )
 
 

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jiqa.cli.training_process import add_training_arguments, parse_overrides, training_process
+from jiqa.cli.training_process import add_training_arguments, best_cpu_device_count, parse_overrides, training_process
 from jiqa.errors import Diverged, printable
 
 if TYPE_CHECKING:
@@ -33,11 +33,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    with training_process(options) as stop_requests:
+    with training_process(options):
         from jiqa.cli.process import divide_cpu
         from jiqa.experiment.job import plan_job
         from jiqa.experiment.sweeps import Sweep, parse_axes
-        from jiqa.experiment.waves import best_cpu_device_count
         from jiqa.training import hosts
 
         overrides = parse_overrides(options.overrides)
@@ -54,19 +53,20 @@ def run(options: argparse.Namespace) -> int:
                 log.info("%s", job.about)
             log.info("Work directory: %s", job.workdir)
             try:
-                done.append(job.run(options.repeat, options.profile, stop_requests).results)
+                done.append(job.run(options.repeat, options.profile).results)
             except Diverged as error:
                 if not sweep:
                     raise
                 log.error("jiqa: %s: %s", printable(name), error)
                 if hosts.is_writer():
                     sweep.mark_diverged(name)
-        if done and hosts.is_writer():
-            if sweep:
-                _print_sweep(sweep.workdir, bool(done[0]["repeats"] or done[0]["test_on"]), options.repeat)
-            else:
-                _print_results(job, done[0])
-                _print_next_steps(job.workdir, options.repeat)
+        with hosts.parting():
+            if done and hosts.is_writer():
+                if sweep:
+                    _print_sweep(sweep.workdir, bool(done[0]["repeats"] or done[0]["test_on"]), options.repeat)
+                else:
+                    _print_results(job, done[0])
+                    _print_next_steps(job.workdir, options.repeat)
     return 0 if len(done) == len(jobs) else 1
 
 

@@ -7,14 +7,18 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from jiqa.errors import InputError
+from jiqa.machine import core_count, memory_bytes
 
 if TYPE_CHECKING:
-    from jiqa.training.stopping import StopRequests
+    from jiqa.experiment.config import Config
+
+_MEMORY_FOR_A_CPU_DEVICE = 2**31
 
 
 def add_training_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--distributed", action="store_true", help="join the other hosts of a Slurm job or a TPU pod")
     parser.add_argument("--deterministic", action="store_true", help="on a GPU, give the same weights in every run")
+    parser.add_argument("--cuda-graphs", action="store_true", help="on a GPU, take convolutions into CUDA graphs too")
 
 
 def parse_overrides(arguments: list[str]) -> dict[str, str]:
@@ -31,7 +35,7 @@ def parse_overrides(arguments: list[str]) -> dict[str, str]:
 
 
 @contextmanager
-def training_process(options: argparse.Namespace) -> Iterator["StopRequests"]:
+def training_process(options: argparse.Namespace) -> Iterator[None]:
     import jax
 
     from jiqa.cli.process import (
@@ -40,6 +44,7 @@ def training_process(options: argparse.Namespace) -> Iterator["StopRequests"]:
         make_deterministic,
         reuse_memory,
         silence_abandoned_writes,
+        use_cuda_graphs,
     )
     from jiqa.cli.signals import stopping_on_signals
     from jiqa.training import hosts
@@ -49,9 +54,26 @@ def training_process(options: argparse.Namespace) -> Iterator["StopRequests"]:
     silence_abandoned_writes()
     if options.deterministic:
         make_deterministic()
+    if options.cuda_graphs:
+        use_cuda_graphs()
     hosts.join(detect=options.distributed)
     keep_compilations()
     if jax.distributed.is_initialized() and not hosts.is_writer():  # asking would start a lone host's devices
         logging.getLogger("jiqa").setLevel(logging.WARNING)
-    with stopping_on_signals() as requests:  # after joining, where JAX takes SIGTERM for itself
-        yield requests
+    with stopping_on_signals():  # after joining, where JAX takes SIGTERM for itself
+        yield
+
+
+def best_cpu_device_count(config: "Config") -> int:
+    """How many devices to make of a CPU. Small repeats are faster side by side than with all cores on each in turn.
+
+    The count divides the repeats, so that none is left over to divide its batch.
+    """
+    from jiqa.ops.integers import largest_divisor
+
+    settings = config.settings
+    methods = [config.sections[name].method for name in settings.stages]
+    if not all(method._has_small_steps(settings.network.crop) for method in methods):
+        return 1
+    most = min(settings.parallel_repeats or settings.repeats, core_count(), memory_bytes() // _MEMORY_FOR_A_CPU_DEVICE)
+    return largest_divisor(settings.repeats, most)

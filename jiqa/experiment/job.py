@@ -3,7 +3,7 @@
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -20,7 +20,7 @@ from jiqa.experiment.workdir import default_workdir, model_folder
 from jiqa.progress import showing
 from jiqa.scoring.loading import load
 from jiqa.scoring.scorer import Scorer
-from jiqa.training.stopping import Stopped, StopRequests
+from jiqa.training import stopping
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,7 +65,7 @@ class Job:
     data: Dataset | None = None  # in memory
     shared: Path | None = None  # where related runs keep their finished stages
 
-    def run(self, repeat: int | None = None, profile: bool = False, stop_requests: StopRequests | None = None) -> Run:
+    def run(self, repeat: int | None = None, profile: bool = False) -> Run:
         from jiqa.experiment.run import run_experiment  # slow to import, and a table or a dry run does without it
 
         results = run_experiment(
@@ -76,7 +76,6 @@ class Job:
             shared=self.shared,
             repeat=repeat,
             profile=profile,
-            stop_requests=stop_requests,
         )
         return Run(self.workdir, results, repeat or 0, self.data)
 
@@ -125,28 +124,24 @@ def fit(
         if data is not None:
             changes["data"] = in_memory.name if in_memory else os.fspath(data)
         job = plan_job(config, changes, None if workdir is None else Path(workdir).expanduser(), in_memory)
-        return job.run(repeat, stop_requests=_Interrupts())
+        with _saving_on_interrupt():
+            return job.run(repeat)
 
 
-class _Interrupts(StopRequests):
+@contextmanager
+def _saving_on_interrupt() -> Iterator[None]:
     """Ctrl-C, or a notebook's stop button, waits for the steps under way to be saved. A second does not."""
 
-    @contextmanager
-    def deferred(self) -> Iterator[Callable[[], int]]:
-        is_main = threading.current_thread() is threading.main_thread()
-        if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-            yield lambda: 0
-            return
-        received = []
+    def interrupt(number: int, _: Any) -> None:
+        if not stopping.request(number):
+            raise KeyboardInterrupt
 
-        def note(number: int, _: Any) -> None:
-            received.append(number)
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-
-        signal.signal(signal.SIGINT, note)
-        try:
-            yield lambda: max(received, default=0)
-        finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-        if received:
-            raise Stopped(signal.SIGINT)
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,11 +21,12 @@ from jiqa.experiment.inputs import Inputs
 from jiqa.experiment.outcomes import HELD_OUT, Test, write_tests
 from jiqa.experiment.staleness import images_digest, scores_file
 from jiqa.experiment.testing import Scores, evaluate, score_examples, write_predictions
-from jiqa.experiment.training import FinishedRepeat
 from jiqa.files import write_json
 from jiqa.records import tag_of
 from jiqa.scoring.hub import write_card
 from jiqa.scoring.learned import LearnedScorer
+from jiqa.scoring.model import Model
+from jiqa.scoring.pending import Pending
 from jiqa.scoring.saved_model import read_model, save_model
 from jiqa.training import hosts
 from jiqa.training.logs import read_metrics
@@ -65,14 +66,15 @@ class Results:
                 self._outcomes[number] = _Outcome(self._evaluations(number, scorer, scores), stored["stages"])
         return number in self._outcomes
 
-    def add(self, repeat: FinishedRepeat) -> None:
-        """Save its model, and test it."""
-        number = repeat.number
+    def add(
+        self, number: int, model: Model, summaries: dict[str, Any], known_outputs: Callable[..., Pending] | None
+    ) -> None:
+        """Save a repeat's model, and test it. `known_outputs` is a quicker way to its network's outputs."""
         with hosts.failing_together():
             if hosts.is_writer():
                 scores_file(self._workdir, number).unlink(missing_ok=True)
-                save_model(repeat.model, self._model_folder(number))
-        scorer = LearnedScorer("the model", repeat.model, known_outputs=repeat.known_outputs)
+                save_model(model, self._model_folder(number))
+        scorer = LearnedScorer("the model", model, known_outputs=known_outputs)
         scores = {}
         for name, dataset in self._test_sets(number).items():
             which = f"Repeat {number}: testing" if len(self._inputs.repeats) > 1 else "Testing"
@@ -80,9 +82,9 @@ class Results:
             scores[name] = score_examples(scorer, dataset.examples)
         with hosts.failing_together():
             if hosts.is_writer():
-                self._outcomes[number] = _Outcome(self._evaluations(number, scorer, scores), repeat.summaries)
-                self._write_card(repeat)
-                self._keep_scores(number, scores, repeat.summaries)
+                self._outcomes[number] = _Outcome(self._evaluations(number, scorer, scores), summaries)
+                self._write_card(number, model, summaries)
+                self._keep_scores(number, scores, summaries)
 
     def pooled(self) -> dict[str, Any]:
         """What results.json holds, for the repeats so far."""
@@ -114,17 +116,17 @@ class Results:
         title = f"Training run {self._workdir.resolve().name}"
         write_report(self._workdir / "report.html", title, firsts, pooled, record)
 
-    def _write_card(self, repeat: FinishedRepeat) -> None:
+    def _write_card(self, number: int, model: Model, summaries: dict[str, Any]) -> None:
         def recipe(name: str, stage: AnyStage) -> str:
-            steps = f" for {repeat.summaries[name].get('step', 0):,} steps" if isinstance(stage, Stage) else ""
+            steps = f" for {summaries[name].get('step', 0):,} steps" if isinstance(stage, Stage) else ""
             return tag_of(type(stage.method)) + steps
 
         about = f"Trained by {', then '.join(recipe(name, stage) for name, stage in self._stages.items())}."
         tests = {}
-        for name, test in self._outcomes[repeat.number].tests.items():
+        for name, test in self._outcomes[number].tests.items():
             figures = f"{correlations(test.figures)} ({test.figures['n']} {unit_of(test.figures)})"
             tests[short_name(name) or f"its {held_out_title(self._settings)}"] = " ".join([figures, *test.cautions])
-        write_card(repeat.model, self._model_folder(repeat.number), about, tests)
+        write_card(model, self._model_folder(number), about, tests)
 
     def _pool(self, tests: list[Evaluation]) -> dict[str, Any]:
         return pool([test.figures for test in tests], self._settings.pooling)

@@ -1,7 +1,8 @@
 """Runs a config: checks its inputs, trains and tests each repeat, and pools the results."""
 
 import logging
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,12 @@ from jiqa.experiment import workdir as workdirs
 from jiqa.experiment.config import AnyStage, Config
 from jiqa.experiment.inputs import Inputs, data_key, read_inputs
 from jiqa.experiment.results import Results
-from jiqa.experiment.start import check_networks, read_start
-from jiqa.experiment.training import Training
+from jiqa.experiment.stages import Stages
+from jiqa.experiment.start import check_networks, read_start, require_unseen
+from jiqa.fitting.fitter import FitStage
+from jiqa.models.variables import Variables
 from jiqa.training import hosts
-from jiqa.training.stopping import StopRequests
-from jiqa.training.trainer import RunOptions
+from jiqa.training.loop import RunOptions, TestDue, Trained, train_stage
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +36,6 @@ def run_experiment(
     shared: Path | None = None,
     repeat: int | None = None,
     profile: bool = False,
-    stop_requests: StopRequests | None = None,
 ) -> dict[str, Any]:
     """Train, or resume, and return what results.json holds. On all hosts but the first, that is empty.
 
@@ -50,10 +51,11 @@ def run_experiment(
             workdirs.require_free(workdir, config)
             inputs = read_inputs(settings, stages, data)
             start = read_start(settings, stages)
+            require_unseen(start, inputs, settings)
             numbers = _repeats_to_run(inputs, repeat)
             if hosts.is_writer():
-                held.enter_context(workdirs.claim(workdir, config, inputs, repeat))
-        if not hosts.all_agree(workdirs.digest(config, inputs, repeat)):
+                held.enter_context(workdirs.claim(workdir, config, inputs, repeat, start.digests))
+        if not hosts.all_agree(workdirs.digest(config, inputs, repeat, start.digests)):
             raise InputError("The hosts differ in their config or data. Give each the same command and the same files.")
         _log_devices(settings.precision)
 
@@ -63,14 +65,62 @@ def run_experiment(
         if len(unfinished) < len(numbers):
             log.info("Repeats that have finished already: %d of %d", len(numbers) - len(unfinished), len(numbers))
         if unfinished:
-            options = RunOptions(workdir, device_mesh(), settings.feed, stop_requests or StopRequests(), profile)
-            for finished in Training(settings, stages, inputs, start, options, shared).run(unfinished):
-                results.add(finished)
-        if not hosts.is_writer():
-            return {}
-        if repeat is None:
-            results.write(about or settings.about)
-        return results.pooled()
+            options = RunOptions(workdir, device_mesh(), settings.feed, settings.parallel_repeats, profile)
+            _run_stages(Stages(settings, stages, inputs, start), unfinished, options, shared, results)
+        with hosts.failing_together():
+            if hosts.is_writer() and repeat is None:
+                results.write(about or settings.about)
+        return results.pooled() if hosts.is_writer() else {}
+
+
+def _run_stages(
+    stages: Stages, numbers: Sequence[int], options: RunOptions, shared: Path | None, results: Results
+) -> None:
+    """Take these repeats through each stage in turn, and test each as soon as its last has ended."""
+    variables = dict.fromkeys(numbers, stages.start.variables)
+    summaries: dict[int, dict[str, Any]] = {number: {} for number in numbers}
+    *_, last = stages.by_name
+    for name, stage in stages.by_name.items():
+        sharing = stages.repeats_sharing_weights(name, numbers)
+        given = {number: variables[members[0]] for number, members in sharing.items()}
+        if isinstance(stage, FitStage):
+            ends: Any = (stages.fit(name, number, given[number], options.workdir) for number in given)
+        else:
+            ends = _train(stages, name, given, options, shared)
+        with closing(ends):
+            for end in ends:
+                for number in sharing[end.number]:
+                    summaries[number][name] = end.summary
+                if name != last:
+                    variables.update(dict.fromkeys(sharing[end.number], end.variables))
+                    continue
+                model = stages.model(name, end.number, end.variables)
+                for number in sharing[end.number]:
+                    results.add(number, model, summaries[number], stages.known_outputs(name, model))
+
+
+def _train(
+    stages: Stages, name: str, given: Mapping[int, Variables], options: RunOptions, shared: Path | None
+) -> Iterator[Trained]:
+    """Train a stage under its locks, unless a related run has left it in `shared`."""
+    workdir = options.workdir
+    written = list(given) if hosts.is_writer() else []
+    copies = {number: stages.shared_stage(name, number, shared, workdir) for number in written if shared}
+    repeats = [stages.repeat(name, number) for number in given]
+    with ExitStack() as held:
+        with hosts.failing_together():
+            for number in written:
+                held.enter_context(workdirs.stage_lock(workdir, name, number))
+            for copy in copies.values():
+                copy.take()
+        events = train_stage(stages.network(name), stages.settings.network.crop, repeats, given, options)
+        for event in held.enter_context(closing(events)):
+            if isinstance(event, TestDue):
+                event.log(stages.test_figures(name, event.number, event.variables))
+                continue
+            if event.number in copies:
+                copies[event.number].offer()
+            yield event
 
 
 def _repeats_to_run(inputs: Inputs, repeat: int | None) -> list[int]:

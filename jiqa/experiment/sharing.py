@@ -18,8 +18,8 @@ import numpy as np
 
 from jiqa.experiment.config import AnyStage, Settings
 from jiqa.models.variables import Variables
+from jiqa.training.checkpoints import checkpoint_folder
 from jiqa.training.logs import METRICS_FILE, MetricsLog, read_metrics
-from jiqa.training.record import checkpoint_folder
 from jiqa.training.stage import Stage
 
 log = logging.getLogger(__name__)

@@ -30,7 +30,7 @@ from jiqa.parts.method import Method
 from jiqa.reproduction.databases import database_of
 from jiqa.training.stage import Stage
 
-_SHARE_OF_PEAK = 0.4  # an assumption, for all networks and devices
+SHARE_OF_PEAK = 0.4  # an assumption, for all networks and devices
 _PASSES = 3  # one forward, and two backward
 
 
@@ -64,7 +64,7 @@ def seconds_of(jobs: Iterable[Job]) -> Iterator[float]:
             if digest_of(so_far) not in trained:
                 trained.add(digest_of(so_far))
                 operations += repeats * _operations(stage, settings, data)
-        yield operations / (_SHARE_OF_PEAK * _peak_speed(settings.precision) * jax.device_count())
+        yield operations / (SHARE_OF_PEAK * _peak_speed(settings.precision) * jax.device_count())
 
 
 def _operations(stage: Stage[Method], settings: Settings, data: str) -> float:

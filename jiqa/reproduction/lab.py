@@ -18,8 +18,8 @@ from jiqa.experiment.outcomes import HELD_OUT, Outcome, Test, read_outcome
 from jiqa.experiment.workdir import SHARED_STAGES, default_workdir
 from jiqa.files import folder_name
 from jiqa.reproduction.databases import Databases, Empty, database_of
+from jiqa.training import hosts
 from jiqa.training.stage import Stage
-from jiqa.training.stopping import StopRequests
 
 log = logging.getLogger(__name__)
 _OF_SPLITS = ("seed", "repeats", "split", "pooling", "table")  # the overrides that a fitted baseline takes
@@ -73,12 +73,13 @@ class Lab:
             self._jobs[recipe] = replace(job, workdir=workdir, shared=self.out / SHARED_STAGES)
         return self._jobs[recipe]
 
-    def train(self, recipe: Recipe, stop_requests: StopRequests) -> None:
+    def train(self, recipe: Recipe) -> None:
         """A run that fails leaves its cells empty, and the others go on."""
         job = self.job(recipe)
         try:
-            self.databases.prepare(_spellings(job.config).values(), job.config.settings.test_on)
-            job.run(stop_requests=stop_requests)
+            with hosts.failing_together():
+                self.databases.prepare(_spellings(job.config).values(), job.config.settings.test_on)
+            job.run()
         except InputError as error:
             self.failures[job.workdir] = str(error)
             log.error("jiqa: %s: %s", recipe, error)

@@ -16,7 +16,6 @@ from jiqa.reproduction.cells import Item
 from jiqa.reproduction.databases import Empty, database_of
 from jiqa.reproduction.lab import Lab, Recipe
 from jiqa.reproduction.papers import PAPERS
-from jiqa.training.stopping import StopRequests
 
 log = logging.getLogger(__name__)
 _VERSION = 1
@@ -64,12 +63,12 @@ class Reproduction:
         wanted = {spelling for recipe in self.jobs() for spelling in self._lab.test_on(recipe)}
         return sorted({database_of(spelling) for spelling in wanted if not self._lab.databases.has(spelling)})
 
-    def train(self, stop_requests: StopRequests) -> None:
+    def train(self) -> None:
         if not (jobs := self.jobs()):
             raise InputError("None of these runs can be made." + "".join(f"\n  {reason}" for reason in self.lacking()))
         for number, (recipe, job) in enumerate(jobs.items(), start=1):
             log.info("Run %d of %d, in %s: %s", number, len(jobs), job.workdir, recipe)
-            self._lab.train(recipe, stop_requests)
+            self._lab.train(recipe)
 
     def fill(self) -> dict[str, dict[str, Any]]:
         return {

@@ -1,1 +1,1 @@
-"""Trains one stage of any method, for several repeats side by side. docs/architecture.md shows the way through it."""
+"""Trains one stage of any method. Read `loop.train_stage`, then `programs.compile_steps`, then `step.Step`."""

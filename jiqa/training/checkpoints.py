@@ -4,18 +4,19 @@ import logging
 import re
 import time
 import zlib
-from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
 
 from jiqa.errors import InputError
 from jiqa.models.variables import Variables
 from jiqa.training import hosts
-from jiqa.training.step import State
+from jiqa.training.stage import Stage
+from jiqa.training.step import State, starting_state
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +32,15 @@ class Best(NamedTuple):
 class Checkpoint(NamedTuple):
     state: State
     best: Best | None
+
+
+def starting_checkpoint(stage: Stage[Any], variables: Variables) -> Checkpoint:
+    best = Best(jnp.int32(0), jnp.float32(np.inf), variables) if stage.keep == "best_epoch" else None
+    return Checkpoint(starting_state(stage.optimizer, variables), best)
+
+
+def checkpoint_folder(workdir: Path, stage: str, repeat: int) -> Path:
+    return workdir / "checkpoints" / f"{stage}-{repeat}"
 
 
 def _stored_form(checkpoint: Checkpoint) -> dict[str, Any]:
@@ -77,9 +87,8 @@ class Checkpoints:
         return self.folder / str(steps[-1]) if (steps := self._steps()) else None
 
     def save(self, step: int, checkpoint: Checkpoint) -> None:
-        """Save a state whose arrays are on the host. Only the writing host stores it."""
-        if not self._manager:
-            return
+        """On the writing host, save a state whose arrays are there."""
+        assert self._manager
         stored = _stored_form(checkpoint)
         try:
             self._manager.save(step, args=ocp.args.StandardSave(stored | {"checksum": _checksum(stored)}))
@@ -121,27 +130,3 @@ class Checkpoints:
 
     def _steps(self) -> list[int]:
         return sorted(self._manager.all_steps()) if self._manager else []
-
-
-class Saver:
-    """Writes checkpoints in the background, one after another."""
-
-    def __init__(self) -> None:
-        self._thread = ThreadPoolExecutor(1, "saver")
-        self._saves: list[Future[None]] = []
-
-    def start(self, checkpoints: Checkpoints, step: int, checkpoint: Checkpoint) -> None:
-        self._saves.append(self._thread.submit(checkpoints.save, step, checkpoint))
-
-    def is_busy(self) -> bool:
-        """Raises the error of any save that has failed."""
-        while self._saves and self._saves[0].done():
-            self._saves.pop(0).result()
-        return bool(self._saves)
-
-    def wait(self) -> None:
-        while self._saves:
-            self._saves.pop(0).result()
-
-    def close(self) -> None:
-        self._thread.shutdown()

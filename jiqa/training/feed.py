@@ -1,22 +1,20 @@
-"""The calls that take some repeats from where they are to their end, each with its batches on the devices."""
+"""The calls that take a wave's repeats from where they are to their end, planned and cut ahead on other threads."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jiqa.devices import is_cpu
+from jiqa.data.threads import map_ahead
 from jiqa.machine import core_count, memory_bytes
-from jiqa.training.batch import Batch, Layout
-from jiqa.training.placement import Placement
+from jiqa.ops.integers import ceil_div
+from jiqa.training.batch import Batch
+from jiqa.training.programs import Programs, Steps
 from jiqa.training.repeat import Repeat
-from jiqa.training.source import CropSource
 
-_MOST_STEPS = 256  # in a call
-_MOST_CORNERS = 2**18  # in a call, for each device
-_MOST_STREAMED_BYTES = 32e6  # likewise
 _SHARE_OF_MEMORY = 1 / 16  # for the calls that are being cut
 
 
@@ -26,111 +24,87 @@ class Span(NamedTuple):
     start: np.ndarray
     stop: np.ndarray
 
+    def moving(self) -> list[int]:
+        """The runs that take a step."""
+        return np.flatnonzero(self.stop > self.start).tolist()
 
-class Steps(NamedTuple):
-    """A call's work for one row."""
-
-    batches: Batch  # a row for each step, up to the capacity
-    count: Any  # of those that are taken
+    def steps(self, run: int) -> range:
+        """Counted from 1."""
+        return range(self.start[run] + 1, self.stop[run] + 1)
 
 
 class Call(NamedTuple):
     span: Span
-    steps: Steps
+    steps: Steps  # on the devices
 
 
-def span_after(done: np.ndarray, pauses: Sequence[np.ndarray], most_steps: int) -> Span | None:
-    """The next call's steps. No repeat passes one of its `pauses`, the sorted steps at which the host must act."""
-    stop = done.copy()
-    for index, own in enumerate(pauses):
-        if len(later := own[own.searchsorted(done[index], "right") :]):
-            stop[index] = min(later[0], done[index] + most_steps)
-    return Span(done, stop) if (stop > done).any() else None
+def feed(programs: Programs, repeats: Sequence[Repeat], done: Sequence[int]) -> Generator[Call]:
+    def prepared(span: Span) -> tuple[Span, Steps]:
+        return span, local_steps(programs, repeats, span)
 
-
-def spans(done: np.ndarray, pauses: Sequence[np.ndarray], most_steps: int) -> Iterator[Span]:
-    while span := span_after(done, pauses, most_steps):
-        yield span
-        done = span.stop
-
-
-def call_capacity(layout: Layout, source: CropSource, placement: Placement) -> int:
-    """The most steps in a call."""
-    crops = placement.stack * layout.crop_numbers[0].size
-    if not source.streams:
-        return min(max(_MOST_CORNERS // crops, 1), _MOST_STEPS)
-    if is_cpu(placement.devices):  # where one step can take seconds
-        return 1
-    return min(max(int(_MOST_STREAMED_BYTES / (3 * crops * math.prod(source.size))), 1), _MOST_STEPS)
-
-
-class Feed:
-    def __init__(
-        self,
-        repeats: Sequence[Repeat],
-        done: np.ndarray,
-        pauses: Sequence[np.ndarray],
-        source: CropSource,
-        layout: Layout,
-        placement: Placement,
-    ) -> None:
-        self._repeats = repeats
-        self._done = done
-        self._pauses = pauses
-        self._source = source
-        self._layout = layout
-        self._placement = placement
-        self._capacity = call_capacity(layout, source, placement)
-        self._stream = self._streamed() if source.streams else None
-
-    def next_call(self, most_steps: int) -> Call | None:
-        """None after the last. Streamed calls are cut ahead, and so have a length of their own."""
-        if self._stream is not None:
-            span, rows = next(self._stream, (None, None))
-        elif span := span_after(self._done, self._pauses, min(most_steps, self._capacity)):
-            self._done = span.stop
-            rows = self.rows(span)
-        return Call(span, self._placement.put_rows(rows)) if span else None
-
-    def rows(self, span: Span) -> Steps:
-        """The rows for this host's devices. An idle slot gets the first repeat's batch, and takes no step."""
-        counts = np.zeros(self._placement.slots, np.int32)
-        counts[: len(self._repeats)] = span.stop - span.start
-        longest = int(counts.max())
-        crops = []
-        labels = []
-        for slot, part in self._placement.local_rows:
-            index = slot if slot < len(self._repeats) else 0
-            start = int(span.start[index])
-            plan = self._repeats[index].plans.between(start, start + longest)
-            crops.append(self._layout.share(plan.crops, part, axis=1))
-            labels.append(plan.labels)
-        batches = Batch(self._source.inputs(_stacked(crops)), _stacked(labels))
-        slots = [row.slot for row in self._placement.local_rows]
-        return Steps(jax.tree.map(self._padded, batches), counts[slots])
-
-    def close(self) -> None:
-        if self._stream is not None:
-            self._stream.close()
-
-    def _padded(self, values: np.ndarray) -> np.ndarray:
-        if values.shape[1] == self._capacity:
-            return values
-        padded = np.zeros((len(values), self._capacity, *values.shape[2:]), values.dtype)
-        padded[:, : values.shape[1]] = values
-        return padded
-
-    def _streamed(self) -> Any:
+    planned = spans(np.array(done), [repeat.pauses for repeat in repeats], programs.length)
+    calls: Any
+    if programs.source.streams:
         import grain  # slow to import
 
-        crops = len(self._placement.local_rows) * self._capacity * self._layout.crop_numbers[0].size
-        fitting = int(_SHARE_OF_MEMORY * memory_bytes() / (3 * crops * math.prod(self._source.size)))
-        threads = min(core_count(), 32, max(fitting, 1))
-        calls = grain.MapDataset.source(list(spans(self._done, self._pauses, self._capacity))).map(
-            lambda span: (span, self.rows(span))
-        )
-        return iter(calls.to_iter_dataset(grain.ReadOptions(threads, prefetch_buffer_size=threads + 1)))
+        threads = _cutting_threads(programs)
+        dataset = grain.MapDataset.source(list(planned)).map(prepared)
+        calls = iter(dataset.to_iter_dataset(grain.ReadOptions(threads, prefetch_buffer_size=threads + 1)))
+    else:
+        calls = map_ahead(prepared, planned, memory_share=lambda _: 1 / 2)  # planning holds the interpreter lock
+    with closing(calls):
+        for span, steps in calls:
+            yield Call(span, programs.placement.put_shards(steps))
 
 
-def _stacked(trees: Sequence[Any]) -> Any:
+def spans(done: np.ndarray, pauses: Sequence[np.ndarray], length: int) -> Iterator[Span]:
+    """Calls of at most `length` steps, in which no repeat passes one of its sorted `pauses`.
+
+    Repeats reach their pauses in the same call, so that one validation serves them all. Those with less to go wait at
+    the start.
+    """
+    while True:
+        targets = np.array([_next_pause(own, step) for own, step in zip(pauses, done, strict=True)])
+        if not (calls := ceil_div(int((targets - done).max()), length)):
+            return
+        for calls_left in reversed(range(calls)):
+            span = Span(done, np.maximum(done, targets - calls_left * length))
+            yield span
+            done = span.stop
+
+
+def local_steps(programs: Programs, repeats: Sequence[Repeat], span: Span) -> Steps:
+    """A call's work for this host's devices. A run that idles gets the first repeat's batch, and takes no step."""
+    longest = int((span.stop - span.start).max())
+    crops = []
+    labels = []
+    masks = []
+    for run, shard in programs.placement.local_shards:
+        index = run if run < len(repeats) else 0
+        start = int(span.start[index])
+        plan = repeats[index].plans.between(start, start + longest)
+        crops.append(programs.step.layout.share(plan.crops, shard, axis=1))
+        labels.append(plan.labels)
+        masks.append(np.arange(programs.length) < (span.stop[run] - start if run == index else 0))
+
+    def padded(values: np.ndarray) -> np.ndarray:
+        widths = [(0, 0), (0, programs.length - longest), *[(0, 0)] * (values.ndim - 2)]
+        return np.pad(values, widths, "edge") if longest < programs.length else values
+
+    batches = Batch(programs.source.inputs(stacked(crops)), stacked(labels))
+    return Steps(jax.tree.map(padded, batches), np.stack(masks))
+
+
+def stacked(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def _next_pause(pauses: np.ndarray, done: int) -> int:
+    later = pauses[pauses.searchsorted(done, "right") :]
+    return int(later[0]) if len(later) else done
+
+
+def _cutting_threads(programs: Programs) -> int:
+    crops = len(programs.placement.local_shards) * programs.length * programs.step.layout.crop_numbers[0].size
+    fitting = int(_SHARE_OF_MEMORY * memory_bytes() / (3 * crops * math.prod(programs.source.size)))
+    return min(core_count(), 32, max(fitting, 1))

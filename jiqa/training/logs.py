@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from tensorboardX.event_file_writer import EventsWriter
 from tensorboardX.proto.event_pb2 import Event, SessionLog
 from tensorboardX.proto.summary_pb2 import Summary
@@ -17,6 +18,7 @@ from tqdm import tqdm
 from jiqa.files import lock_in, naming_errors, write_whole
 from jiqa.progress import bar
 from jiqa.training import hosts
+from jiqa.training.repeat import Repeat, label_of
 
 log = logging.getLogger(__name__)
 INITIAL = "initial_"  # marks a held-out metric from before the first step
@@ -24,6 +26,8 @@ METRICS_FILE = "metrics.jsonl"
 _SECONDS_BETWEEN_LINES = 15
 _WARM_UP_STEPS = 10
 _TRACED_STEPS = 5
+_SECONDS = "seconds"  # and the next: columns beside a step's metrics
+_WAITED = "waited"
 
 
 def read_metrics(workdir: Path) -> list[dict[str, Any]]:
@@ -91,57 +95,116 @@ class MetricsLog:
                 self._board.close()
 
 
+class StepLog(MetricsLog):
+    """Makes a repeat's rows from the metrics of its steps. `done` is the last step that it has taken in."""
+
+    def __init__(self, workdir: Path, repeat: Repeat, done: int) -> None:
+        super().__init__(workdir, repeat.stage_name, repeat.number, done)
+        self.done = done
+        self._repeat = repeat
+        self._unlogged: list[dict[str, np.ndarray]] = []
+        self._initial: dict[str, float] = {}
+        self._warnings = {""}
+
+    def begin(self, held_out: dict[str, float]) -> None:
+        """Take the validation of the state that this process starts from."""
+        if not self.done:
+            self._initial = {INITIAL + name: value for name, value in held_out.items() if "/" not in name}
+        elif self.done in self._repeat.validations and "validation_loss" not in self.rows.get(self.done, {}):
+            self.write(self.done, held_out)
+
+    def add_steps(
+        self, history: dict[str, np.ndarray], seconds: float, waited: float, held_out: dict[str, float]
+    ) -> list[dict[str, Any]]:
+        """Take a call's steps up to any that is not finite, and return the new rows. `held_out` is of the last."""
+        count = len(history["loss"])
+        history = history | {_SECONDS: np.full(count, seconds / count), _WAITED: np.full(count, waited / count)}
+        is_finite = np.isfinite(history["loss"]) & np.isfinite(history["gradient_norm"])
+        first = self.done
+        last = first + (count if is_finite.all() else int(is_finite.argmin()))
+        rows = []
+        for step in sorted({*self._repeat.log_rows.intersection(range(first, last)), last} - {first}):
+            self._unlogged.append({name: values[self.done - first : step - first] for name, values in history.items()})
+            self.done = step
+            if step in self._repeat.log_rows:
+                self.flush(held_out if step in self._repeat.validations else None)
+                rows.append(self.rows[step])
+        return rows
+
+    def flush(self, held_out: dict[str, float] | None = None) -> None:
+        """Write the means of any steps since the last row."""
+        if not self._unlogged:
+            return
+        columns = {name: np.concatenate([part[name] for part in self._unlogged]) for name in self._unlogged[0]}
+        self._unlogged = []
+        row = {name: float(values.mean()) for name, values in columns.items()}
+        seconds = row.pop(_SECONDS)
+        row["learning_rate"] = float(columns["learning_rate"][-1])
+        row["images_per_second"] = self._repeat.crops_per_step / seconds
+        row["input_wait"] = row.pop(_WAITED) / seconds
+        if (warning := self._repeat.objective.health_warning(row)) not in self._warnings:
+            log.warning("%s: at step %d, %s", label_of([self._repeat]), self.done, warning)
+            self._warnings.add(warning)
+        self.write(self.done, row | (self._initial if self.done == 1 else {}) | (held_out or {}))
+
+
 class Trace:
-    """If `wanted`, records a few steps after the first ten of this process, or the last few of a shorter run."""
+    """If `wanted`, records the calls of a few steps after this process's first ten, or the last of a shorter run."""
 
-    def __init__(self, workdir: Path, name: str, done: int, steps: int, wanted: bool) -> None:
-        self._folder = workdir / "tensorboard" / name
-        self._recording = False
-        self._first = max(done, min(done + _WARM_UP_STEPS, steps - _TRACED_STEPS))
-        self._last = min(self._first + _TRACED_STEPS, steps)
-        self.pauses = [self._first, self._last] if wanted else []
+    def __init__(self, workdir: Path, repeat: Repeat, done: int, *, wanted: bool) -> None:
+        self._folder = workdir / "tensorboard" / f"{repeat.stage_name}-{repeat.number}"
+        self._is_wanted = wanted and hosts.is_writer()
+        self._wanted_after = max(done, min(done + _WARM_UP_STEPS, repeat.steps - _TRACED_STEPS))
+        self._begun_after: int | None = None
 
-    def before_call(self, done: int) -> AbstractContextManager[object]:
-        """The call goes inside the context that this gives."""
-        if self.pauses and done == self._first < self._last and hosts.is_writer():
+    def call(self, start: int, stop: int, after: Any) -> AbstractContextManager[object]:
+        """The context for a call of these steps, which follows the work that gives the arrays `after`."""
+        if self._begun_after is not None and start >= self._begun_after + _TRACED_STEPS:
+            jax.block_until_ready(after)
+            self.end(start)
+        elif self._is_wanted and stop > self._wanted_after:
+            jax.block_until_ready(after)
             options = jax.profiler.ProfileOptions()
             options.python_tracer_level = 0  # it would slow the host, which is what is being looked at
             jax.profiler.start_trace(self._folder, profiler_options=options)
-            self._recording = True
-        return jax.profiler.StepTraceAnnotation("steps", step_num=done + 1)
+            self._is_wanted = False
+            self._begun_after = start
+        return jax.profiler.StepTraceAnnotation("steps", step_num=start + 1)
 
-    def after_call(self, done: int) -> None:
-        if done == self._last:
+    def end(self, done: int) -> None:
+        if self._begun_after is not None:
+            log.info("A profile of steps %d to %d is in %s", self._begun_after + 1, done, self._folder)
             self.close()
 
     def close(self) -> None:
-        if self._recording:
+        if self._begun_after is not None:
             jax.profiler.stop_trace()
-            self._recording = False
-            log.info("A profile of steps %d to %d is in %s", self._first + 1, self._last, self._folder)
+            self._begun_after = None
 
 
 class Progress:
     """A bar on a terminal, and elsewhere a plain line now and then."""
 
-    def __init__(self, name: str, done: int, steps: int) -> None:
+    def __init__(self, name: str, repeat: Repeat, done: int) -> None:
         self._name = name
-        self._steps = steps
+        self._steps = repeat.steps
+        self._images_per_step = repeat.crops_per_step
         self._line_at = -math.inf
         layout = "{l_bar}{bar}| {n}/{total}{postfix}"
-        self._bar = bar(None, name, steps, leave=True, initial=done, bar_format=layout)
+        self._bar = bar(None, name, repeat.steps, leave=True, initial=done, bar_format=layout)
 
-    def advance(self, steps: int) -> None:
-        self._bar.update(steps)
-
-    def report(self, step: int, metrics: dict[str, float], images_per_step: int) -> None:
+    def advance(self, steps: int, new_rows: list[dict[str, Any]]) -> None:
         """Show one repeat's progress, on behalf of all that train beside it."""
+        self._bar.update(steps)
+        if not new_rows:
+            return
+        metrics = new_rows[-1]
+        step = metrics["step"]
         text = f"loss {metrics['loss']:.4g}"
         if step > 1:  # the first also waits for the compiler
             rate = metrics["images_per_second"]
-            text += (
-                f", {rate:,.0f} images/s, {tqdm.format_interval((self._steps - step) * images_per_step / rate)} left"
-            )
+            left = tqdm.format_interval((self._steps - step) * self._images_per_step / rate)
+            text += f", {rate:,.0f} images/s, {left} left"
         if metrics["input_wait"] >= 0.1:
             text += f", {metrics['input_wait']:.0%} waiting for input"
         self._bar.set_postfix_str(text, refresh=False)

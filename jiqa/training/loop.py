@@ -1,227 +1,172 @@
-"""Trains some repeats side by side, to their end. The host wakes between calls: to log, to save, and to stop."""
+"""Trains a stage's repeats to their end, in waves of those that run side by side.
+
+The host only queues work for the devices. It plans the next call, and logs and saves the last, while they do it.
+"""
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, nullcontext
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
-from jiqa.devices import is_cpu
+from jiqa.models import Network
+from jiqa.models.variables import Variables, output_count, starting_variables, variable_shapes
 from jiqa.training import hosts
-from jiqa.training.checkpoints import Checkpoint, Saver
-from jiqa.training.feed import Call, Feed
-from jiqa.training.logs import Progress, Trace
-from jiqa.training.programs import Programs, Table
-from jiqa.training.record import RepeatRecord
-from jiqa.training.stopping import Stopped, StopRequests
+from jiqa.training.checkpoints import Checkpoint, starting_checkpoint
+from jiqa.training.feed import Call, feed
+from jiqa.training.journal import Journal, Report
+from jiqa.training.logs import Trace
+from jiqa.training.placement import Placement, plan_waves
+from jiqa.training.programs import Programs, compile_steps
+from jiqa.training.repeat import Repeat
+from jiqa.training.source import CropSource, FeedChoice, open_source
+from jiqa.training.stopping import Stop
 from jiqa.training.validation import Validation
 
 log = logging.getLogger(__name__)
-_SECONDS_PER_CALL = 0.5  # long enough to hide the host, and short enough for a stop not to wait
-_LONGER_FOR_CPU_LANES = 4  # each call waits for its slowest lane, and their speeds even out over several steps
 
 
-class Loop:
-    """`starts` has a state for each slot. Those beyond the records are idle."""
+@dataclass(frozen=True)
+class RunOptions:
+    """What changes how a stage runs, and not its result."""
 
-    def __init__(
-        self,
-        programs: Programs,
-        records: Sequence[RepeatRecord],
-        starts: Sequence[Checkpoint],
-        validation: Validation | None,
-        trace: Trace,
-    ) -> None:
-        self._programs = programs
-        self._placement = programs.placement
-        self._records = records
-        self._validation = validation
-        self._trace = trace
-        self._state, self._best = self._placement.put(starts)
-        tasks = [record.repeat.task for record in records]
-        self._task = self._placement.put(tasks + tasks[:1] * (len(starts) - len(tasks)))
-        self._saver = Saver()
-        self._signal: Callable[[], int] = lambda: 0
-        self._failure: Exception | None = None
-        self._stop: BaseException | None = None  # the cause that all hosts have agreed on
-        self._clock = time.perf_counter()
+    workdir: Path
+    devices: Mesh
+    feed: FeedChoice = "auto"
+    parallel_repeats: int = 0
+    profile: bool = False
 
-    def run(self, label: str, stop_requests: StopRequests) -> None:
-        leader = max(self._records, key=lambda record: record.repeat.steps - record.done)
-        with (
-            closing(self._feed()) as feed,
-            closing(self._saver),
-            closing(self._trace),
-            closing(Progress(label, leader.done, leader.repeat.steps)) as progress,
-        ):
-            # These compile, which a stop need not wait for: so far there is nothing to save.
-            self._validate_at_start()
-            if not (call := feed.next_call(most_steps=1)):
-                return
-            history = self._train(call)
-            with stop_requests.deferred() as self._signal:
-                self._finish_calls(feed, call, history, leader, progress)
 
-    def result(self, slot: int) -> Checkpoint:
-        """A slot's final checkpoint, on the host and without the optimiser's state."""
-        checkpoint: Checkpoint = self._placement.fetch(Checkpoint(self._state._replace(optimizer=()), self._best), slot)
-        return checkpoint
+class Trained(NamedTuple):
+    """A repeat has ended."""
 
-    def _finish_calls(self, feed: Feed, call: Call, history: Table, leader: RepeatRecord, progress: Progress) -> None:
-        has_cpu_lanes = is_cpu(self._placement.devices) and self._placement.lanes > 1
-        call_seconds = _SECONDS_PER_CALL * (_LONGER_FOR_CPU_LANES if has_cpu_lanes else 1)
-        most_steps = 1
-        while True:
-            upcoming, waited = self._prepare(feed, most_steps, history)
-            validation = self._validate(call.span.stop, call.span.stop > call.span.start)
-            jax.block_until_ready((history, validation))
-            now = time.perf_counter()
-            seconds = now - self._clock  # every pause since the last call has ended is in it
-            self._clock = now
-            self._record(call, history, validation, seconds, waited, leader, progress)
-            self._track_tests(call)
-            has_diverged = any(record.has_diverged for record in self._records)
-            if self._agree_to_stop() or has_diverged or not upcoming:
+    number: int
+    variables: Variables  # on the host
+    summary: dict[str, Any]  # the log's row for the step that was kept
+
+
+class TestDue(NamedTuple):
+    """A repeat has reached a step of `track_test`. Every host tests it, and gives the figures to `log`."""
+
+    number: int
+    variables: Variables
+    log: Callable[[dict[str, float]], None]
+
+
+def train_stage(
+    network: Network, crop: int, repeats: Sequence[Repeat], given: Mapping[int, Variables], options: RunOptions
+) -> Generator[Trained | TestDue]:
+    """Each repeat resumes, or else starts from the variables `given` for its number."""
+    stage = repeats[0].stage
+    start_from = jax.jit(partial(starting_checkpoint, stage))
+
+    def fresh(repeat: Repeat) -> Checkpoint:
+        key = jax.random.fold_in(jax.random.key(repeat.seed), 0)  # the steps fold in 1 and up
+        variables = starting_variables(network, crop, key, given[repeat.number], stage.reset)
+        return Checkpoint(*jax.device_get(start_from(variables)))
+
+    shapes = jax.eval_shape(start_from, variable_shapes(network, crop))
+    with ExitStack() as held:
+        # All waves share these, which are made only if there is something to train.
+        @cache
+        def source() -> CropSource:
+            return held.enter_context(closing(open_source(options.feed, repeats, options.devices)))
+
+        @cache
+        def programs(placement: Placement) -> Programs:
+            return _noting_padding(repeats[0].stage_name, compile_steps(network, repeats, source(), placement))
+
+        for members, placement in plan_waves(len(repeats), options.devices, options.parallel_repeats):
+            wave = repeats[members]
+            stop = Stop()
+            with closing(Journal(wave, options.workdir, shapes, stop)) as journal:
+                states = [restored or fresh(repeat) for repeat, restored in zip(wave, journal.restored, strict=True)]
+                if not journal.is_finished():
+                    validation = None
+                    if wave[0].held_out:
+                        outputs = output_count(network, shapes.state.variables, crop)
+                        validation = Validation(programs(placement), wave, repeats, outputs)
+                    trace = Trace(options.workdir, wave[0], journal.done[0], wanted=options.profile)
+                    states = yield from _train_wave(programs(placement), wave, states, validation, journal, trace, stop)
+                ends = [Trained(repeat.number, *journal.kept(run, states[run])) for run, repeat in enumerate(wave)]
+            yield from ends
+
+
+def _train_wave(
+    programs: Programs,
+    repeats: Sequence[Repeat],
+    starts: Sequence[Checkpoint],
+    validation: Validation | None,
+    journal: Journal,
+    trace: Trace,
+    stop: Stop,
+) -> Generator[TestDue, None, list[Checkpoint]]:
+    """The loop. It returns each repeat's last checkpoint, on the host and without the optimiser's state."""
+    placement = programs.placement
+    state, best = placement.put(starts)
+    task = placement.put([repeat.task for repeat in repeats])
+    held_out = None
+    if validation:
+        best, held_out = validation.run(Checkpoint(state, best), task, journal.done, should_stop=lambda: False)
+    journal.begin(held_out)
+
+    with stop, closing(feed(programs, repeats, journal.done)) as calls, closing(trace):
+        for (span, steps), waited in _in_time(calls, journal, stop):
+            with trace.call(int(span.start[0]), int(span.stop[0]), after=state):
+                state, history = programs.train(programs.atlas, state, steps, task)
+            stop.listen()  # not sooner: a signal need not wait for the compiler
+
+            held_out = None
+            if validation and any(span.stop[run] in repeats[run].validations for run in span.moving()):
+                # Other hosts would wait in a collective, so with those a failure cannot be put off.
+                with stop.on_failure() if jax.process_count() == 1 else nullcontext():
+                    best, held_out = validation.run(Checkpoint(state, best), task, span.stop, stop.is_agreed)
+            journal.add(Report(span, history, held_out, waited))
+
+            for run in span.moving():
+                if span.stop[run] in repeats[run].tests:
+                    journal.catch_up()
+                    yield TestDue(repeats[run].number, placement.fetch(state.variables, run), partial(journal.log, run))
+            journal.save_what_is_due(Checkpoint(state, best), placement)
+            if stop.is_agreed():
                 break
-            self._save_what_is_due()
-            # Clocks differ, so the writer's decides.
-            steps_per_second = np.max(call.span.stop - call.span.start) / seconds
-            most_steps = int(hosts.from_writer(np.int32(max(call_seconds * steps_per_second, 1))))
-            call = upcoming
-            history = self._train(call)
-        self._end()
+        journal.end(Checkpoint(state, best), placement)
+        trace.end(journal.done[0])
+    return [placement.fetch(Checkpoint(state._replace(optimizer=()), best), run) for run in range(len(repeats))]
 
-    def _feed(self) -> Feed:
-        repeats = [record.repeat for record in self._records]
-        pauses = [repeat.pauses for repeat in repeats]
-        pauses[0] = np.union1d(pauses[0], np.array(self._trace.pauses, int))
-        done = np.array([record.done for record in self._records])
-        return Feed(repeats, done, pauses, self._programs.source, self._programs.step.layout, self._placement)
 
-    def _train(self, call: Call) -> Table:
-        with self._trace.before_call(int(call.span.start[0])):
-            atlas = self._programs.source.on_devices
-            self._state, history = self._programs.train(atlas, self._state, call.steps, self._task)
-        return history
+def _in_time(calls: Iterator[Call], journal: Journal, stop: Stop) -> Iterator[tuple[Call, float]]:
+    """Each call, with the seconds for which the devices lacked it.
 
-    def _prepare(self, feed: Feed, most_steps: int, running: Table) -> tuple[Call | None, float]:
-        """The next call, while the devices work. The wait is idle time if they have finished by its end."""
+    A host that cannot make a call must not leave the others alone in it. So it holds enough in hand to go on until they
+    have heard.
+    """
+    in_hand: deque[Call] = deque()
+    spare = 0 if jax.process_count() == 1 else 1 + hosts.Poll.DELAY
+    with hosts.failing_together():
+        while len(in_hand) < spare and (call := next(calls, None)):
+            in_hand.append(call)
+    while True:
         start = time.perf_counter()
-        upcoming = None
-        with self._stopping_on_failure():
-            upcoming = feed.next_call(most_steps)
-        return upcoming, (time.perf_counter() - start) * running.values.is_ready()
-
-    def _validate_at_start(self) -> None:
-        if self._validation:
-            table = self._run_validation(np.array([record.done for record in self._records]))
-            assert table
-            for slot, record in enumerate(self._records):
-                record.add_first_validation(_floats(table, slot))
-
-    def _validate(self, done: np.ndarray, has_moved: np.ndarray) -> Table | None:
-        due = [step in record.repeat.validations for record, step in zip(self._records, done, strict=True)]
-        if not np.any(due & has_moved):
-            return None
-        if jax.process_count() > 1:  # the others would wait in a collective, so a failure cannot be put off
-            return self._run_validation(done)
-        with self._stopping_on_failure():
-            return self._run_validation(done)
-        return None
-
-    def _run_validation(self, done: np.ndarray) -> Table | None:
-        assert self._validation
-        candidates = np.zeros(self._placement.slots, bool)
-        for slot, record in enumerate(self._records):
-            candidates[slot] = done[slot] in record.repeat.best_epoch_candidates
-        self._best, table = self._validation.run(self._state, self._best, self._task, candidates, self._agree_to_stop)
-        return table
-
-    def _record(
-        self,
-        call: Call,
-        history: Table,
-        validation: Table | None,
-        seconds: float,
-        waited: float,
-        leader: RepeatRecord,
-        progress: Progress,
-    ) -> None:
-        for slot, record in enumerate(self._records):
-            if not (count := int(call.span.stop[slot] - call.span.start[slot])):
-                continue
-            steps = {name: values[:count] for name, values in history.of_slot(slot).items()}
-            is_validated = validation and call.span.stop[slot] in record.repeat.validations
-            held_out = _floats(validation, slot) if validation and is_validated else {}
-            with self._stopping_on_failure():
-                rows = record.add_steps(steps, seconds, waited, held_out)
-                if record is leader:
-                    progress.advance(count)
-                    for row in rows[-1:]:
-                        progress.report(record.done, row, record.images_per_step)
-        self._trace.after_call(self._records[0].done)
-
-    def _track_tests(self, call: Call) -> None:
-        for slot, record in enumerate(self._records):
-            step = int(call.span.stop[slot])
-            if record.repeat.test and step in record.repeat.tests and step > call.span.start[slot]:
-                figures = record.repeat.test(self._placement.fetch(self._state.variables, slot))
-                with self._stopping_on_failure():
-                    if record.done == step:  # and so has not diverged
-                        record.metrics.write(step, figures)
-
-    def _save_what_is_due(self) -> None:
-        """Save the repeats that are due, unless earlier saves are still being written."""
-        is_busy = True
-        with self._stopping_on_failure():
-            is_busy = self._saver.is_busy()
-        self._save([record.wants_saving() and not is_busy for record in self._records])
-
-    def _agree_to_stop(self) -> bool:
-        signals, failures = hosts.from_all(np.array([self._signal(), self._failure is not None], np.int32)).T
-        if failures.any():
-            self._stop = self._failure or hosts.failure_of(int(failures.argmax()))
-        elif signals.any():
-            self._stop = Stopped(int(signals.max()))
-        return self._stop is not None
-
-    def _save(self, wanted: Sequence[bool]) -> None:
-        own_choice = [is_wanted and record.can_save() for is_wanted, record in zip(wanted, self._records, strict=True)]
-        chosen = hosts.from_writer(np.array(own_choice))
-        for slot, record in enumerate(self._records):
-            if chosen[slot]:
-                checkpoint = self._placement.fetch(Checkpoint(self._state, self._best), slot)
-                self._saver.start(record.checkpoints, record.done, checkpoint)
-                record.note_saved()
-
-    def _end(self) -> None:
-        with self._stopping_on_failure():
-            for record in self._records:
-                record.flush()
-        self._save([True] * len(self._records))
-        with hosts.failing_together():
-            self._saver.wait()
-        self._agree_to_stop()
-        for record in self._records:
-            if record.has_diverged:
-                raise record.divergence()
-        if self._stop:
-            for record in self._records:
-                log.warning(
-                    "%s: stopped, and saved step %d. The same command resumes.", record.label, record.saved_step
-                )
-            raise self._stop
-
-    @contextmanager
-    def _stopping_on_failure(self) -> Iterator[None]:
-        """The error is raised once all hosts know of it, and the steps so far are saved."""
-        try:
-            yield
-        except Exception as error:
-            self._failure = self._failure or error
+        with stop.on_failure():
+            if call := next(calls, None):
+                in_hand.append(call)
+        if not in_hand:
+            return
+        yield in_hand.popleft(), (time.perf_counter() - start) * journal.devices_are_idle()
 
 
-def _floats(table: Table, slot: int) -> dict[str, float]:
-    return {name: float(value) for name, value in table.of_slot(slot).items()}
+def _noting_padding(name: str, programs: Programs) -> Programs:
+    layout = programs.step.layout
+    if padding := np.count_nonzero(layout.crop_numbers < 0):
+        message = "%s: %d crops do not divide among %d device(s) and %d pass(es); %d masked ones pad them."
+        log.info(message, name, layout.groups * layout.crops, layout.devices, layout.passes, padding)
+    return programs

@@ -1,17 +1,16 @@
-"""Where repeats that train side by side lie on the devices.
+"""Shards independent runs over a (run, data) mesh, and moves their arrays on and off it.
 
-The devices form lanes. A lane's devices divide a batch among them, and a lane may hold a stack of repeats under
-`vmap`. Each place in a stack is a slot. An array has a row for each slot of each device:
+The devices of a run divide its batch. Every array has a leading axis with an entry for each device:
 
-    devices 0 1 | 2 3       2 lanes of width 2, with stacks of 1
-    slot    0 0 | 1 1
-    part    0 1 | 0 1       of that slot's batch
+    device  0 1 | 2 3       two runs, on two devices each
+    run     0 0 | 1 1
+    shard   0 1 | 0 1       of that run's batch
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cache, cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -21,96 +20,131 @@ from jiqa.devices import AXIS, is_cpu
 from jiqa.ops.platforms import cores_for_each_device
 from jiqa.training import hosts
 
-LANE = "lane"
-STACK = "stack"
-_BY_ROW = PartitionSpec((LANE, AXIS))
-
-
-class Row(NamedTuple):
-    slot: int
-    part: int
+RUN = "run"
+_PER_DEVICE = PartitionSpec((RUN, AXIS))
 
 
 @dataclass(frozen=True)
 class Placement:
     devices: Mesh  # all of them, along one axis
-    lanes: int = 1
-    stack: int = 1
+    runs: int = 1
 
     @property
-    def width(self) -> int:
-        return int(self.devices.size // self.lanes)
-
-    @property
-    def slots(self) -> int:
-        return self.lanes * self.stack
+    def devices_per_run(self) -> int:
+        return int(self.devices.size // self.runs)
 
     @cached_property
     def mesh(self) -> Mesh:
-        return Mesh(self.devices.devices.reshape(self.lanes, self.width), (LANE, AXIS))
+        return Mesh(self.devices.devices.reshape(self.runs, self.devices_per_run), (RUN, AXIS))
 
     @cached_property
-    def by_row(self) -> NamedSharding:
-        return NamedSharding(self.mesh, _BY_ROW)
+    def sharding(self) -> NamedSharding:
+        return NamedSharding(self.mesh, _PER_DEVICE)
 
     @cached_property
-    def local_rows(self) -> list[Row]:
-        """The rows of this host's devices, in order."""
-        return [
-            Row(lane * self.stack + place, part)
-            for (lane, part), device in np.ndenumerate(self.mesh.devices)
-            if device.process_index == jax.process_index()
-            for place in range(self.stack)
-        ]
+    def local_shards(self) -> list[tuple[int, int]]:
+        """The run and the shard of each of this host's devices, in order."""
+        places = np.ndenumerate(self.mesh.devices)
+        return [(run, shard) for (run, shard), device in places if device.process_index == jax.process_index()]
 
-    def program(self, function: Callable[..., tuple[Any, Any]]) -> Any:
-        """Jit `function(shared, carried, *others) -> (carried, report)`, which is written for one row.
+    def jit(self, function: Callable[..., tuple[Any, Any]]) -> Any:
+        """Jit `function(shared, carried, *others) -> (carried, report)`, which is written for one device.
 
-        Every device has the whole of `shared`. `carried` is updated in place. Every host gets each slot's report,
-        which must be small, and the same on all devices of a lane.
+        Every device has the whole of `shared`. `carried` is updated in place. Every host gets each run's report,
+        which must be small, and the same on all devices of the run.
         """
 
-        def on_device(shared: Any, rows: tuple[Any, ...]) -> tuple[Any, Any]:
-            if self.stack > 1:
-                carried, report = jax.vmap(lambda row: function(shared, *row), axis_name=STACK)(rows)
-            else:
-                results = function(shared, *jax.tree.map(lambda values: values[0], rows))
-                carried, report = jax.tree.map(lambda values: values[None], results)
-            return carried, jax.lax.all_gather(report, LANE, tiled=True) if self.lanes > 1 else report
+        def on_device(shared: Any, own: tuple[Any, ...]) -> tuple[Any, Any]:
+            carried, report = function(shared, *jax.tree.map(lambda values: values[0], own))
+            return jax.tree.map(lambda values: values[None], carried), jax.tree.map(lambda values: values[None], report)
 
-        whole = PartitionSpec()
-        mapped = jax.shard_map(
-            on_device, mesh=self.mesh, in_specs=(whole, _BY_ROW), out_specs=(_BY_ROW, whole), check_vma=False
-        )
-
-        def program(shared: Any, *rows: Any) -> tuple[Any, Any]:
-            return mapped(shared, rows)
+        def program(shared: Any, *others: Any) -> tuple[Any, Any]:
+            specs: Any = {"in_specs": (PartitionSpec(), _PER_DEVICE), "out_specs": (_PER_DEVICE, PartitionSpec(RUN))}
+            return jax.shard_map(on_device, mesh=self.mesh, check_vma=False, **specs)(shared, others)
 
         program.__name__ = function.__name__  # for profiles
-        return jax.jit(program, donate_argnums=1, compiler_options=_options_on_cpus() if is_cpu(self.mesh) else None)
+        # One host can read its reports where they are, so its runs never wait for each other.
+        reports = PartitionSpec(RUN) if jax.process_count() == 1 else PartitionSpec()
+        return jax.jit(
+            program,
+            donate_argnums=1,
+            out_shardings=(self.sharding, NamedSharding(self.mesh, reports)),
+            compiler_options=_options_on_cpus() if is_cpu(self.mesh) else None,
+        )
 
-    def put(self, by_slot: Sequence[Any]) -> Any:
-        """One tree for each slot, of which each device of its lane gets a copy."""
-        trees = [by_slot[row.slot] for row in self.local_rows]
-        return jax.tree.map(lambda *leaves: self.put_rows(np.stack(leaves)), *trees)
+    def for_all_runs(self, values: Sequence[Any]) -> list[Any]:
+        """Pad a wave's values with the first, for the runs that idle."""
+        return [*values, *[values[0]] * (self.runs - len(values))]
 
-    def put_rows(self, rows: Any) -> Any:
-        """A tree of arrays that hold this host's rows."""
-        return jax.make_array_from_process_local_data(self.by_row, jax.tree.map(_single_width, rows))
+    def put(self, by_run: Sequence[Any]) -> Any:
+        """One tree for each run, of which each of its devices gets a copy."""
+        trees = self.for_all_runs(by_run)
+        return jax.tree.map(
+            lambda *leaves: self.put_shards(np.stack(leaves)), *(trees[run] for run, _ in self.local_shards)
+        )
 
-    def fetch(self, tree: Any, slot: int) -> Any:
-        """A copy of one slot's arrays, on every host."""
-        lane, place = divmod(slot, self.stack)
-        device = self.mesh.devices[lane, 0]
+    def put_shards(self, tree: Any) -> Any:
+        """A tree of arrays with an entry for each of `local_shards`."""
+        return jax.make_array_from_process_local_data(self.sharding, jax.tree.map(_single_width, tree))
 
-        def shard_of(array: jax.Array) -> Any:
-            held = (shard.data for shard in array.addressable_shards if shard.device == device)
-            return next(held, None) if device.process_index == jax.process_index() else array.addressable_data(0)
+    def on_mesh(self, array: jax.Array) -> Any:
+        """An array that every device holds whole, as one of this mesh. Nothing is copied."""
+        copies = [shard.data for shard in array.addressable_shards]
+        return jax.make_array_from_single_device_arrays(array.shape, NamedSharding(self.mesh, PartitionSpec()), copies)
 
-        shards = jax.device_get(jax.tree.map(shard_of, tree))
-        # A CPU gives a view of memory that the next call will write to.
-        own = jax.tree.map(lambda rows: np.array(rows[place], copy=is_cpu(self.mesh) or None), shards)
-        return hosts.from_host(own, device.process_index)
+    def fetch(self, tree: Any, run: int) -> Any:
+        """A copy of one run's arrays, on every host. It waits for the devices."""
+        device = self.mesh.devices[run, 0]
+        is_here = device.process_index == jax.process_index()
+        shards = _shards_on(device if is_here else self.mesh.local_devices[0], tree)
+        return hosts.from_host(to_host(_copied(shards)), device.process_index)
+
+    def snapshot(self, tree: Any, run: int) -> Any:
+        """Queue a copy of one run's arrays to a device of the writing host, for `to_host`. Other hosts get None.
+
+        The host does not wait, and the next call may update the originals.
+        """
+        devices = self.mesh.devices.ravel().tolist()
+        writers = [place for place, device in enumerate(devices) if device.process_index == 0]
+        target = next((place for place in writers if place // self.devices_per_run == run), None)
+        if target is None:
+            target = writers[run % len(writers)]
+            tree = _sender(self.mesh, run * self.devices_per_run, target)(tree)
+        return _copied(_shards_on(devices[target], tree)) if hosts.is_writer() else None
+
+
+def plan_waves(count: int, devices: Mesh, most_at_once: int = 0) -> Iterator[tuple[slice, Placement]]:
+    """Which of so many repeats train side by side, and where. There are two placements at most.
+
+    Repeats go across devices before a batch is divided, since they need exchange nothing.
+    """
+    at_once = min(most_at_once or count, devices.size)
+    for first in range(0, count, at_once):
+        members = min(at_once, count - first)
+        runs = next(runs for runs in range(members, devices.size + 1) if devices.size % runs == 0)
+        yield slice(first, first + members), Placement(devices, runs)
+
+
+def to_host(snapshot: Any) -> Any:
+    return jax.tree.map(lambda values: values[0], jax.device_get(snapshot))
+
+
+def _shards_on(device: Any, tree: Any) -> Any:
+    return jax.tree.map(lambda array: next(s.data for s in array.addressable_shards if s.device == device), tree)
+
+
+def _copied(tree: Any) -> Any:
+    return jax.device_put(tree, jax.tree.map(lambda array: array.sharding, tree), may_alias=False)
+
+
+@cache
+def _sender(mesh: Mesh, source: int, target: int) -> Any:
+    """A program that sends one device's arrays to one other."""
+
+    def send(tree: Any) -> Any:
+        return jax.lax.ppermute(tree, (RUN, AXIS), [(source, target)])
+
+    return jax.jit(jax.shard_map(send, mesh=mesh, in_specs=_PER_DEVICE, out_specs=_PER_DEVICE))
 
 
 def _options_on_cpus() -> dict[str, str]:

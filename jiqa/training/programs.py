@@ -1,5 +1,12 @@
-"""The compiled programs of a stage. Each is written for one row of a `Placement`, and serves all repeats."""
+"""The compiled programs of a stage. Each is written for one device of a `Placement`, and serves all repeats.
 
+None has a loop of traced length, at whose every turn a GPU's host would wait for the device.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import flax.struct
@@ -8,32 +15,45 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jiqa.devices import AXIS
+from jiqa.devices import AXIS, is_cpu
+from jiqa.models import Network
 from jiqa.models.variables import Variables
 from jiqa.parts.objective import Metrics
 from jiqa.parts.sampler import Labels
 from jiqa.scoring.batching import outputs_of
-from jiqa.training.batch import Inputs
+from jiqa.training.batch import Batch, Inputs, Layout
 from jiqa.training.checkpoints import Best
-from jiqa.training.feed import Steps
-from jiqa.training.placement import STACK, Placement
+from jiqa.training.placement import Placement
+from jiqa.training.repeat import Repeat
 from jiqa.training.source import CropSource
 from jiqa.training.step import State, Step, Task, distorted_images, numbered_keys
 
+_MOST_STEPS = 256  # in a call
+_MOST_PIXELS = 2**25  # on each device in a call: a fraction of a second, so that a stop does not wait
+_MOST_STREAMED_PIXELS = 10**7
+_PIXELS_THAT_COST_A_CALL = 2**16  # an assumption: starting a call takes as long as training on so many
 
-class Table(flax.struct.PyTreeNode):
+
+class PackedMetrics(flax.struct.PyTreeNode):
     """Metrics as one array, which is one copy to the host. A dict would also lose their order."""
 
     values: Any  # [..., metrics]
     names: tuple[str, ...] = flax.struct.field(pytree_node=False)
 
     @classmethod
-    def of(cls, metrics: Metrics) -> "Table":
+    def of(cls, metrics: Metrics) -> "PackedMetrics":
         return cls(jnp.array(list(metrics.values()), jnp.float32), tuple(metrics))
 
-    def of_slot(self, slot: int) -> dict[str, np.ndarray]:
-        """One slot's metrics, on the host. This waits for the call to end."""
-        return dict(zip(self.names, np.asarray(self.values)[slot].T, strict=True))
+    def of_run(self, run: int) -> dict[str, Any]:
+        """One run's metrics, on the host. This waits for the call to end."""
+        return dict(zip(self.names, np.asarray(self.values)[run].T, strict=True))
+
+
+class Steps(NamedTuple):
+    """A call's work for one device."""
+
+    batches: Batch  # with a leading axis of the call's length
+    mask: Any  # False for the steps that pad it, which change nothing
 
 
 class Chunk(NamedTuple):
@@ -45,66 +65,92 @@ class Chunk(NamedTuple):
 
 class HeldOut(NamedTuple):
     labels: Labels
-    real: Any  # [groups, crops], False for the groups that pad it
+    mask: Any  # [groups, crops], False for the groups that pad it
 
 
+@dataclass(frozen=True, eq=False)
 class Programs:
-    def __init__(self, step: Step, source: CropSource, placement: Placement) -> None:
-        self.step = step
-        self.source = source
-        self.placement = placement
-        self.train = placement.program(self._train)
-        self.predict = placement.program(self._predict)
-        self.validate = placement.program(self._validate)
+    step: Step
+    source: CropSource
+    placement: Placement
+    length: int  # the steps in a call
 
-    def _train(self, atlas: Any, state: State, steps: Steps, task: Task) -> tuple[State, Table]:
-        """Many steps, with each one's metrics.
+    @cached_property
+    def atlas(self) -> Any:
+        return None if self.source.streams else self.placement.on_mesh(self.source.on_devices)
 
-        The loop's length is an argument. A `scan` would compile again for each length, and the distances between
-        epochs, saves and the end all differ.
-        """
-        is_stacked = self.placement.stack > 1
+    @cached_property
+    def train(self) -> Any:
+        """`(atlas, state, steps, task) -> (state, each step's metrics)`"""
 
-        @jax.jit  # so that it is traced once
-        def one_step(atlas: Any, state: State, steps: Steps, task: Task, index: Array) -> tuple[State, Table]:
-            batch = jax.tree.map(lambda values: jax.lax.dynamic_index_in_dim(values, index, 0, False), steps.batches)
-            stepped, metrics = self.step(
-                state, batch._replace(inputs=self.source.with_pixels(atlas, batch.inputs)), task
-            )
-            if is_stacked:  # the others in the stack may have further to go
-                stepped = jax.tree.map(lambda new, old: jnp.where(index < steps.count, new, old), stepped, state)
-            return stepped, Table.of(metrics)
+        def train_steps(atlas: Any, state: State, steps: Steps, task: Task) -> tuple[State, PackedMetrics]:
+            def advance(state: State, one: Steps) -> tuple[State, PackedMetrics]:
+                batch = one.batches._replace(inputs=self.source.with_pixels(atlas, one.batches.inputs))
+                stepped, metrics = self.step(state, batch, task)
+                return _where(one.mask, stepped, state), PackedMetrics.of(metrics)
 
-        def advance(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            state, history = carry
-            state, table = one_step(atlas, state, steps, task, index)
-            return state, jax.lax.dynamic_update_index_in_dim(history, table.values, index, 0)
+            return jax.lax.scan(advance, state, steps)
 
-        count = jax.lax.pmax(steps.count, STACK) if is_stacked else steps.count
-        _, table = jax.eval_shape(one_step, atlas, state, steps, task, count)
-        history = jnp.zeros((len(steps.batches.inputs.images), len(table.names)), jnp.float32)
-        state, history = jax.lax.fori_loop(jnp.int32(0), count, advance, (state, history))
-        return state, Table(history, table.names)
+        return self.placement.jit(train_steps)
 
-    def _predict(self, atlas: Any, outputs: Array, variables: Variables, chunk: Chunk) -> tuple[Array, None]:
-        """Write one chunk's outputs into those of all held-out crops."""
-        inputs = self.source.with_pixels(atlas, chunk.inputs)
-        share = len(inputs.images)
-        numbers = chunk.first + share * jax.lax.axis_index(AXIS) + jnp.arange(share)
-        images = distorted_images(inputs, self.step.recipe, numbered_keys(jax.random.key(0), numbers))
-        own = outputs_of(self.step.network, variables, images, inputs.references)
-        whole = jax.lax.all_gather(own, AXIS, tiled=True) if self.placement.width > 1 else own
-        return jax.lax.dynamic_update_slice_in_dim(outputs, whole, chunk.first, 0), None
+    @cached_property
+    def predict(self) -> Any:
+        """Writes one chunk's outputs into those of all held-out crops. Its report only tells when it has ended."""
 
-    def _validate(
-        self, _: None, best: Best | None, state: State, task: Task, outputs: Array, held_out: HeldOut, candidate: Array
-    ) -> tuple[Best | None, Table]:
-        """The held-out metrics. If this step is a `candidate` for the best epoch, and is the best so far, keep it."""
-        outputs = outputs[: held_out.real.size].reshape(*held_out.real.shape, -1)
-        with jax.default_matmul_precision("highest"):
-            metrics = task.objective.validate(outputs, held_out.labels, held_out.real[:, 0])
-        if best is not None:
-            this = Best(state.step, metrics["validation_loss"], state.variables)
-            is_better = candidate & (this.loss < best.loss)
-            best = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), this, best)
-        return best, Table.of(metrics)
+        def predict(atlas: Any, outputs: Array, variables: Variables, chunk: Chunk) -> tuple[Array, Array]:
+            inputs = self.source.with_pixels(atlas, chunk.inputs)
+            share = len(inputs.images)
+            numbers = chunk.first + share * jax.lax.axis_index(AXIS) + jnp.arange(share)
+            images = distorted_images(inputs, self.step.recipe, numbered_keys(jax.random.key(0), numbers))
+            own = outputs_of(self.step.network, variables, images, inputs.references)
+            whole = jax.lax.all_gather(own, AXIS, tiled=True) if self.placement.devices_per_run > 1 else own
+            return jax.lax.dynamic_update_slice_in_dim(outputs, whole, chunk.first, 0), whole[0, 0]
+
+        return self.placement.jit(predict)
+
+    @cached_property
+    def validate(self) -> Any:
+        """Gives the held-out metrics. If the step is a candidate for the best epoch, and the best so far, keeps it."""
+
+        def validate(
+            _: None, best: Best | None, state: State, task: Task, outputs: Array, held_out: HeldOut, is_candidate: Array
+        ) -> tuple[Best | None, PackedMetrics]:
+            outputs = outputs[: held_out.mask.size].reshape(*held_out.mask.shape, -1)
+            with jax.default_matmul_precision("highest"):
+                metrics = task.objective.validate(outputs, held_out.labels, held_out.mask[:, 0])
+            if best is not None:
+                this = Best(state.step, metrics["validation_loss"], state.variables)
+                best = _where(is_candidate & (this.loss < best.loss), this, best)
+            return best, PackedMetrics.of(metrics)
+
+        return self.placement.jit(validate)
+
+
+def compile_steps(network: Network, repeats: Sequence[Repeat], source: CropSource, placement: Placement) -> Programs:
+    """The programs that train any of a stage's repeats under this placement. Each compiles at its first call."""
+    first = repeats[0]
+    layout = Layout(*first.batch_shape, placement.devices_per_run, first.stage.accumulate)
+    step = Step(network, first.stage.optimizer, layout, first.sampler.recipe)
+    pixels = layout.crop_numbers[0].size * math.prod(source.size) * (1 + network.needs_reference)
+    if is_cpu(placement.devices):  # where one step hides the host, and can take seconds
+        return Programs(step, source, placement, length=1)
+    longest = (_MOST_STREAMED_PIXELS if source.streams else _MOST_PIXELS) // pixels
+    stretches = np.concatenate([np.diff(repeat.pauses, prepend=0) for repeat in repeats])
+    return Programs(step, source, placement, call_length(stretches, longest, _PIXELS_THAT_COST_A_CALL / pixels))
+
+
+def call_length(stretches: np.ndarray, longest: int, overhead: float) -> int:
+    """The length of call that gets through these stretches of steps soonest, where a call costs `overhead` steps.
+
+    The last call of a stretch is padded. One length means one compilation, and the same code for every step wherever a
+    run was resumed.
+    """
+    lengths = np.arange(1, min(max(longest, 1), _MOST_STEPS) + 1)
+    stretches, counts = np.unique(stretches, return_counts=True)
+    calls = counts @ np.ceil(stretches[:, None] / lengths[None])
+    return int(lengths[np.argmin(calls * (lengths + overhead))])
+
+
+def _where(condition: Array, new: Any, old: Any) -> Any:
+    """This fuses with the update, which reads the old values anyway. For a branch, a GPU's host would have to wait."""
+    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), new, old)

@@ -2,13 +2,12 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 
-from jiqa.models.variables import Variables
 from jiqa.parts.method import Method
 from jiqa.parts.objective import Objective
 from jiqa.parts.sampler import Plan, Sampler
@@ -54,12 +53,13 @@ def _joined(parts: tuple[np.ndarray, ...]) -> np.ndarray:
 @dataclass(frozen=True, eq=False)
 class Repeat:
     number: int
+    stage_name: str
     stage: Stage[Method]
     seed: int
     sampler: Sampler
     objective: Objective
     held_out: Plan | None = None
-    test: Callable[[Variables], dict[str, float]] | None = None  # for the log alone. Every host takes part
+    is_one_of_several: bool = False  # so that messages give its number
 
     @functools.cached_property
     def plans(self) -> Plans:
@@ -100,7 +100,7 @@ class Repeat:
 
     @functools.cached_property
     def tests(self) -> frozenset[int]:
-        if not self.test:
+        if self.stage.track_test == "never":
             return frozenset()
         return self._epoch_ends() if self.stage.track_test == "epochs" else self._every(self.stage.validate_every)
 
@@ -110,7 +110,8 @@ class Repeat:
 
     @functools.cached_property
     def pauses(self) -> np.ndarray:
-        return np.array(sorted(self.validations | self.tests | self.saves), int)
+        """The steps at which a call must end."""
+        return np.array(sorted(self.validations | self.tests | {self.steps}), int)
 
     @functools.cached_property
     def log_rows(self) -> frozenset[int]:
@@ -118,3 +119,11 @@ class Repeat:
 
     def _every(self, interval: int) -> frozenset[int]:
         return frozenset([*range(interval, self.steps, interval), self.steps]) - {0}
+
+
+def label_of(repeats: Sequence[Repeat]) -> str:
+    """Such as "finetune (repeats 0, 1)"."""
+    first = repeats[0]
+    numbers = ", ".join(str(repeat.number) for repeat in repeats)
+    noun = "repeat" if len(repeats) == 1 else "repeats"
+    return f"{first.stage_name} ({noun} {numbers})" if first.is_one_of_several else first.stage_name

@@ -48,13 +48,18 @@ class CropSource:
         images, references = jax.tree.map(lambda each: cut_from_atlas(on_devices, each, self.size), corners)
         return inputs._replace(images=images, references=references)
 
+    def close(self) -> None:
+        """Give the devices' memory to the next stage."""
+        if self.on_devices is not None:
+            self.on_devices.delete()
+
     def _locate_or_cut(self, images: np.ndarray, corners: np.ndarray) -> np.ndarray:
         return self._atlas.locate(images, corners) if self._atlas else self._store.cut(images, corners, self.size)
 
 
-def open_source(name: str, choice: FeedChoice, repeats: Sequence[Repeat], devices: Mesh) -> CropSource:
+def open_source(choice: FeedChoice, repeats: Sequence[Repeat], devices: Mesh) -> CropSource:
     """Open the source of crops that all repeats share."""
-    sampler = repeats[0].sampler
+    name, sampler = repeats[0].stage_name, repeats[0].sampler
     atlas, reason = choose_atlas(choice, repeats, devices, _room_on(devices))
     # The hosts' devices may differ in their room.
     if hosts.from_all(np.array([atlas is None])).any():
