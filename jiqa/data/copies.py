@@ -14,6 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 from PIL import Image
+from threadpoolctl import threadpool_limits
 
 from jiqa.data.dataset import Dataset, Example
 from jiqa.data.images import ImageFile
@@ -99,14 +100,15 @@ def find_copies(thumbnails: Mapping[str, np.ndarray]) -> dict[str, str]:
     outlines = np.concatenate([_outlines(batch) for batch in batches])
     groups = np.arange(len(keys))
     compared = np.full((len(keys), _ROUNDS), -1)
-    for number in range(_ROUNDS):
-        is_match = np.zeros(len(keys), bool)
-        for leaf in _leaves(np.arange(len(keys)), outlines, f"{number} "):
-            ours, theirs = _most_alike(leaf, codes, groups, compared[:, :number])
-            if len(ours):
-                compared[ours, number] = theirs
-                is_match[ours] = _match(images[ours], images[theirs])
-        groups = _merged(groups, np.flatnonzero(is_match), compared[is_match, number])
+    with threadpool_limits(1, "blas"):  # on a busy machine, its threads wait longer than these small products take
+        for number in range(_ROUNDS):
+            is_match = np.zeros(len(keys), bool)
+            for leaf in _leaves(np.arange(len(keys)), outlines, f"{number} "):
+                ours, theirs = _most_alike(leaf, codes, groups, compared[:, :number])
+                if len(ours):
+                    compared[ours, number] = theirs
+                    is_match[ours] = _match(images[ours], images[theirs])
+            groups = _merged(groups, np.flatnonzero(is_match), compared[is_match, number])
     return {key: keys[group] for key, group in zip(keys, groups, strict=True)}
 
 
