@@ -106,7 +106,7 @@ def held_out_sources(workdir: Path) -> list[str]:
     return list(first["sources"]["validation"])
 
 
-def digest(config: Config, inputs: Inputs, repeat: int | None, start: Mapping[str, str] = {}) -> bytes:
+def digest(config: Config, inputs: Inputs, repeat: int | None, start: Mapping[str, str]) -> bytes:
     """Hash what all hosts of one run must share. Their data may be in different places."""
     flat = flatten_dict(config.as_plain_values(), sep=".")
     bound = {key: value for key, value in flat.items() if key.rpartition(".")[2] not in _PLACES}
@@ -115,7 +115,7 @@ def digest(config: Config, inputs: Inputs, repeat: int | None, start: Mapping[st
 
 @contextmanager
 def claim(
-    workdir: Path, config: Config, inputs: Inputs, repeat: int | None, start: Mapping[str, str] = {}
+    workdir: Path, config: Config, inputs: Inputs, repeat: int | None, start: Mapping[str, str]
 ) -> Iterator[None]:
     """Hold the directory; or with `repeat` only that one, so that the jobs of an array can share it.
 
