@@ -34,10 +34,11 @@ def write_cuts(folder: Path, sizes: Sequence[tuple[int, int]], source: Path) -> 
 
 
 def write_rated_photographs(folder: Path, count: int, side: int) -> Path:
-    """Square images and their table, whose ratings mean nothing."""
+    """Square images and their table, whose ratings mean nothing. Each is a scene, however alike they look."""
     files = write_photographs(folder, [(side, side)] * count, ".jpg")
     table = folder / "scores.csv"
-    table.write_text("image,mos\n" + "".join(f"{file.name},{number}\n" for number, file in enumerate(files)))
+    rows = (f"{file.name},{number},{file.name}\n" for number, file in enumerate(files))
+    table.write_text("image,mos,scene\n" + "".join(rows))
     return table
 
 

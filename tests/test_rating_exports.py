@@ -137,7 +137,11 @@ def test_a_column_of_origins_gives_the_scenes_and_any_references(heading, folder
 
     files = ["photo07.jpg", "photo07.jpg", "photo17.jpg", "photo17.jpg"]
     assert origins(*files) == (files, files)
-    for labels in (["7", "7", "8", "9"], ["lost.png", "lost.png", "gone.png", "gone.png"]):
+    for labels in (
+        ["7", "7", "8", "9"],
+        ["7.0", "7.0", "8.0", "9.0"],
+        ["lost.png", "lost.png", "gone.png", "gone.png"],
+    ):
         assert origins(*labels) == (labels, [None] * 4)
     for others in (["yes", "no", "no", "no"], [71.5, 71.5, 80.25, 80.25], ["web"] * 4, "abcd"):
         assert origins(*others) == (FILES, [None] * 4)

@@ -198,7 +198,7 @@ def _unit(maps: np.ndarray) -> np.ndarray:
 
 def _shrunk(maps: np.ndarray) -> np.ndarray:
     """The means of blocks of 4x4."""
-    rows = sum(maps[:, start::4] for start in range(4))
+    rows = maps.reshape(len(maps), -1, 4, maps.shape[2]).sum(axis=2)
     return np.asarray(sum(rows[:, :, start::4] for start in range(4)) / 16)
 
 

@@ -1,5 +1,6 @@
 """A column such as `original`, `source` or `content_id`, which gives the scenes of a table that names none."""
 
+import re
 from collections import defaultdict
 from dataclasses import replace
 
@@ -9,7 +10,8 @@ from jiqa.data.tables.header import ORIGIN, key_of
 from jiqa.data.tables.locator import Locator
 from jiqa.data.tables.numbers import looks_numeric
 
-_FLAGS = {"0", "1", "true", "false", "yes", "no", "y", "n"}
+_WHOLE = re.compile(r"\d+([.,]0+)?")
+_FLAGS = {"0", "1", "0.0", "1.0", "true", "false", "yes", "no", "y", "n"}
 # Fewer values than this, over more images than that, say where images came from, and not what they show.
 _FEWEST_SCENES = 5
 _SMALL_TABLE = 24
@@ -50,6 +52,6 @@ def _exists(name: str, locator: Locator) -> bool:
 
 def _are_scenes(cells: list[str]) -> bool:
     labels = {cell.casefold() for cell in cells}
-    are_scores = any(looks_numeric(label) and not label.isdecimal() for label in labels)
+    are_scores = any(looks_numeric(label) and not _WHOLE.fullmatch(label) for label in labels)
     are_few = len(labels) < _FEWEST_SCENES and len(cells) > _SMALL_TABLE and not all(map(has_image_suffix, labels))
     return 1 < len(labels) < len(cells) and not (labels <= _FLAGS or are_scores or are_few)
