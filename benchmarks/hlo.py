@@ -11,7 +11,7 @@ _INSTRUCTION = re.compile(r"\s+(?:ROOT )?(%[\w.\-]+) = (.*?) ([a-z][\w\-]*)\((.*
 _NAME = re.compile(r"%[\w.\-]+")
 _SHAPE = re.compile(r"([a-z]\w*)\[([\d,]*)\]")
 _TRIP_COUNT = r'"known_trip_count":\{"n":"(\d+)"'
-_THUNK = re.compile(r"( *)(?:\d+: (k\w+)|(condition):$)")
+_THUNK = re.compile(r"( *)(?:\d+: (k\w+)|(condition|body):$)")
 
 _COLLECTIVES = {"all-reduce", "all-gather", "all-to-all", "reduce-scatter", "collective-permute"}
 _KERNELS = {"fusion", "custom-call", "copy", "sort"}
@@ -156,19 +156,21 @@ def launches_per_step(thunks: str, steps: int) -> float:
     """
     outside = 0
     loops: list[int] = []
-    skipped_under = math.inf  # the indentation of a line whose children are not launched one by one
+    is_condition = False  # which is not run where the length is known
+    skipped_under = math.inf  # the indentation of a thunk whose children are not launched one by one
     for found in filter(None, map(_THUNK.match, thunks.splitlines())):
-        indentation, kind = len(found[1]), found[2] or found[3]
-        if indentation > skipped_under:
-            continue
-        skipped_under = math.inf if kind in {"kWhile", "kSequential"} else indentation
-        if kind == "kWhile" and not indentation:
-            loops.append(0)
-        elif kind not in {"kWhile", "kSequential", "condition"}:
-            if indentation and loops:
-                loops[-1] += 1
+        indentation, kind, heading = len(found[1]), found[2], found[3]
+        if heading:
+            is_condition = heading == "condition"
+        elif not is_condition and indentation <= skipped_under:
+            has_children = kind in {"kWhile", "kSequential"}
+            skipped_under = math.inf if has_children else indentation
+            if kind == "kWhile" and not indentation:
+                loops.append(0)
+            elif indentation and loops:
+                loops[-1] += not has_children
             else:
-                outside += 1
+                outside += not has_children
     in_a_step = max(loops, default=0) if steps > 1 else 0
     return in_a_step + (outside + sum(loops) - in_a_step) / steps
 

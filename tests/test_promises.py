@@ -36,6 +36,7 @@ from jiqa.models.architecture import Architecture
 from jiqa.models.variables import variable_shapes
 from jiqa.scoring.readouts import READOUTS
 from jiqa.scoring.shipped import read_fault_finder
+from jiqa.training.logs import read_metrics
 from jiqa.training.repeat import Plans
 from jiqa.training.stage import Stage
 from tests.samples import photo, write_files
@@ -126,6 +127,17 @@ def test_a_run_of_format_1_resumes_to_its_model(ratings, tmp_path, monkeypatch, 
     status, _, err = jiqa_cli(*FORMAT_1_RUN, f"--config.data={ratings}", "--workdir", workdir)
     assert (status, "resuming after step 6 of 12" in err) == (0, True), err
     assert jiqa.load(workdir)(photo()) == pytest.approx(jiqa.load(FIXTURES / "format-1/model")(photo()), abs=0.01)
+
+
+@pytest.mark.cpu_only
+def test_a_run_that_was_killed_under_dd270fe_resumes_from_the_same_command(ratings, tmp_path, monkeypatch, jiqa_cli):
+    monkeypatch.chdir(shutil.copytree(ratings.parent, tmp_path / "home"))
+    shutil.copytree(FIXTURES / "dd270fe/killed", "runs")
+    keys = ["finetune.checkpoint_every=6", "split.validation=0.2", "finetune.keep=best_epoch", "data=ratings.csv"]
+    status, _, err = jiqa_cli(*FORMAT_1_RUN[:-1], *(f"--config.{key}" for key in keys))
+    assert (status, "resuming after step 6 of 12" in err, "keeping step 3 of 12" in err) == (0, True, True), err
+    assert read_metrics(Path("runs/rankiqa-14549d"))[-1]["loss"] == pytest.approx(1.27322, rel=1e-3)  # as unbroken
+    assert jiqa.load("runs/rankiqa-14549d")(photo()) == pytest.approx(60.656, abs=0.01)
 
 
 def unpacked(recipe, folder):
