@@ -19,12 +19,12 @@ test-slow: $(VENV)/installed-dev
 
 # A short set, on the newest release of every dependency. Name the newest Python too: make test-newest PYTHON=python3.14
 NEWEST ?= .venv-newest
-SHORT_SET := devices gpu_compiler loop losses promises
+SHORT_SET := cli/test_devices benchmarks/test_gpu_compiler training/test_loop losses/test_losses test_promises
 
 test-newest:
 	$(PYTHON) -m venv --clear $(NEWEST)
 	$(NEWEST)/bin/python -m pip install --quiet --no-compile --editable '.[test,gpu-compiler]'
-	$(NEWEST)/bin/python -m pytest --numprocesses 2 --dist loadfile -m 'not slow' $(SHORT_SET:%=tests/test_%.py)
+	$(NEWEST)/bin/python -m pytest --numprocesses 2 --dist loadfile -m 'not slow' $(SHORT_SET:%=tests/%.py)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check

@@ -11,8 +11,8 @@ from typing import Any
 
 from benchmarks.launch import rows_of
 from benchmarks.timing import Row
-from jiqa.files import write_json
-from jiqa.machine import core_count
+from jiqa.support.files import write_json
+from jiqa.support.machine import core_count
 
 NAMES = (
     *("agreement", "demonstration", "train_step", "batched_scoring", "ranking_loss", "sampling", "episode"),

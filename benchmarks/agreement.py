@@ -11,9 +11,9 @@ import numpy as np
 from benchmarks import metrics
 from benchmarks.presets import preset_step
 from benchmarks.timing import Options, Row
-from jiqa.devices import compute_dtype
 from jiqa.distortions import RECIPES
 from jiqa.experiment import self_check
+from jiqa.support.devices import compute_dtype
 
 # A preset's stage, the network and crop in place of its own, and the groups of its batch that are kept.
 _METHODS = {

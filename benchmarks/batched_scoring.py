@@ -14,10 +14,10 @@ import numpy as np
 
 from benchmarks.presets import SCORERS, preset_scoring
 from benchmarks.timing import Calls, Options, Row, compare_queued, compiled, fastest_peer, queued
-from jiqa.devices import local_mesh
 from jiqa.experiment.self_check import random_variables
 from jiqa.models.variables import variable_shapes
 from jiqa.scoring.batching import call_program, chunking, outputs_of
+from jiqa.support.devices import local_mesh
 
 if TYPE_CHECKING:
     from benchmarks.torch_peer import Peer

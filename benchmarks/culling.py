@@ -15,11 +15,11 @@ from PIL import Image
 import jiqa
 from jiqa.cli.output import aligned
 from jiqa.cli.process import tune_process
-from jiqa.data.folders import find_images
-from jiqa.data.images import load_image
-from jiqa.data.sheets import viewing_size
 from jiqa.distortions import camera
-from jiqa.faults import FAULTS
+from jiqa.images.folders import find_images
+from jiqa.images.loading import load_image
+from jiqa.images.sheets import viewing_size
+from jiqa.support.faults import FAULTS
 
 STRENGTHS = {
     "blur": (1 / 400, 1 / 160, 1 / 64),  # the radius, as a share of the shorter side

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.photographs import write_photographs
-from jiqa.data.dataset import Dataset, Example, LabelScale
-from jiqa.data.survey import survey
+from jiqa.datasets.dataset import Dataset, Example, LabelScale
+from jiqa.datasets.survey import survey
 from jiqa.experiment.config import Config
 from jiqa.experiment.inputs import Inputs, data_key, with_splits
 from jiqa.experiment.run import stages_to_run

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 from benchmarks.timing import peak_device_bytes
-from jiqa.files import cache_folder, write_json
+from jiqa.support.files import cache_folder, write_json
 
 
 def compiled_program(lowered: Any, compiler: str) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from benchmarks.presets import accelerator_stages
 from benchmarks.processes import with_cuda_graphs
 from benchmarks.programs import PERCEPTUAL_LOSSES, SCORING_CASES, Traced, traced_case
 from benchmarks.timing import Options, Row
-from jiqa.devices import mesh_of
+from jiqa.support.devices import mesh_of
 
 _STAGES = accelerator_stages()
 CASES = [*_STAGES, *SCORING_CASES, *PERCEPTUAL_LOSSES]

@@ -22,19 +22,19 @@ from PIL import Image
 from benchmarks.presets import stage_data
 from benchmarks.processes import cost_of_python, peak_bytes
 from benchmarks.timing import timed
-from jiqa.data.copies import find_copies
-from jiqa.data.dataset import Example, LabelScale
-from jiqa.data.tables.options import TableOptions
-from jiqa.data.tables.reader import read_table
-from jiqa.fitting.photo import PhotoRidge
+from jiqa.datasets.copies import find_copies
+from jiqa.datasets.dataset import Example, LabelScale
+from jiqa.datasets.tables.options import TableOptions
+from jiqa.datasets.tables.reader import read_table
+from jiqa.methods.fitted.photo import PhotoRidge
 from jiqa.models.photo import FINDINGS
 from jiqa.scoring.batching import CropList
 from jiqa.scoring.pending import Pending, finished
 
 _READ_BACK = """
 import sys
-from jiqa.data.databases import open_database
-from jiqa.data.survey import survey
+from jiqa.datasets.databases import open_database
+from jiqa.datasets.survey import survey
 assert len(survey(open_database("kadid10k", "")).hashes) == 10125 + 81
 assert "tensorflow" not in sys.modules
 """

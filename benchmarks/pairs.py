@@ -12,8 +12,8 @@ import numpy as np
 
 import jiqa
 from jiqa.cli.process import tune_process
-from jiqa.data.naming import open_scored
-from jiqa.data.tables.options import TableOptions
+from jiqa.datasets.naming import open_scored
+from jiqa.datasets.tables.options import TableOptions
 
 PAIRS = 3000
 SEEDS = (7, 8, 9)

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from jiqa.data.demonstration import photographs
-from jiqa.data.folders import find_images
-from jiqa.data.images import load_image
+from jiqa.datasets.demonstration import photographs
+from jiqa.images.folders import find_images
+from jiqa.images.loading import load_image
 
 
 def write_photographs(folder: Path, sizes: Sequence[tuple[int, int]], suffix: str) -> list[Path]:

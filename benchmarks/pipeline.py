@@ -22,15 +22,15 @@ import numpy as np
 from benchmarks.photographs import write_photographs
 from benchmarks.presets import stage_data
 from benchmarks.timing import Options, Row, compare
-from jiqa.data import store
-from jiqa.data.dataset import Example, LabelScale
-from jiqa.data.folders import find_images
-from jiqa.devices import local_mesh
-from jiqa.machine import core_count
+from jiqa.datasets import store
+from jiqa.datasets.dataset import Example, LabelScale
+from jiqa.images.folders import find_images
 from jiqa.methods.pqr import Probabilistic
 from jiqa.methods.rankiqa import Ranking
 from jiqa.models import Shallow
 from jiqa.parts.method import Method
+from jiqa.support.devices import local_mesh
+from jiqa.support.machine import core_count
 from jiqa.training.feed import feed
 from jiqa.training.optimizer import Optimizer
 from jiqa.training.placement import Placement

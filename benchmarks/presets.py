@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 
 from benchmarks.databases import DATABASES, FILES, database_names, stand_in_inputs
-from jiqa.data.dataset import Dataset, Example, LabelScale
-from jiqa.data.store import ImageStore
-from jiqa.data.survey import survey
+from jiqa.datasets.dataset import Dataset, Example, LabelScale
+from jiqa.datasets.store import ImageStore
+from jiqa.datasets.survey import survey
 from jiqa.experiment.config_files import load_config
 from jiqa.experiment.inputs import data_key
 from jiqa.experiment.run import stages_to_run

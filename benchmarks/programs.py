@@ -12,11 +12,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from benchmarks.presets import SCORERS, PresetStage, preset_scoring, preset_stage
-from jiqa.devices import AXIS
 from jiqa.models import DISTS, LPIPS, Network
 from jiqa.models.perceptual.distance import Distance
 from jiqa.models.variables import output_count, variable_shapes
 from jiqa.scoring.batching import call_program, chunking, outputs_of
+from jiqa.support.devices import AXIS
 from jiqa.training.checkpoints import starting_checkpoint
 from jiqa.training.feed import local_steps, spans
 from jiqa.training.placement import Placement, plan_waves

@@ -18,7 +18,7 @@ from PIL import Image
 from benchmarks.photographs import linked, write_photographs
 from benchmarks.processes import device_kinds
 from benchmarks.timing import Options, Row, compare, timed
-from jiqa.machine import core_count
+from jiqa.support.machine import core_count
 
 # The photographs' height and width, and how many there are for each core. A CPU scores a fifth of them.
 CASES = {"photo-lite, 512x512": ((512, 512), 500), "photo-lite, 12 megapixels": ((3000, 4000), 50)}

@@ -19,10 +19,10 @@ import numpy as np
 
 from benchmarks.photographs import linked, write_photographs
 from benchmarks.timing import Options, Row, compare, timed
-from jiqa.data.dataset import LabelScale
-from jiqa.data.folders import find_images
-from jiqa.data.images import load_image
-from jiqa.data.policy import CropPolicy
+from jiqa.datasets.dataset import LabelScale
+from jiqa.images.folders import find_images
+from jiqa.images.loading import load_image
+from jiqa.images.policy import CropPolicy
 from jiqa.methods.diqam import PatchRegression
 from jiqa.models.architecture import Architecture, Preprocessing
 from jiqa.models.variables import variable_shapes

@@ -9,8 +9,8 @@ import optax
 
 from benchmarks.presets import preset_step
 from benchmarks.timing import Options, Row, compare, compiled
-from jiqa.devices import AXIS, device_mesh
 from jiqa.models.variables import starting_variables
+from jiqa.support.devices import AXIS, device_mesh
 from jiqa.training.step import sharded, starting_state
 
 CASES = {f"{count} device{'s' * (count > 1)}": count for count in (1, 2, 4, 8)}

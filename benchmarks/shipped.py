@@ -13,7 +13,7 @@ from pathlib import Path
 
 from benchmarks.photographs import linked, write_photographs
 from benchmarks.processes import Cost, cost_of_python
-from jiqa.data.folders import find_images
+from jiqa.images.folders import find_images
 from jiqa.scoring.catalogue import METRICS
 
 _COUNTS = {"photo": 12, "photo-lite": 100}  # of photographs, for a rate

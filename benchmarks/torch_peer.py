@@ -15,9 +15,9 @@ from torch import Tensor, nn
 
 from benchmarks.timing import Calls, queued
 from benchmarks.torch_networks import counterpart, normalised
-from jiqa.machine import core_count
 from jiqa.models import Network, load_pretrained
 from jiqa.models.variables import Variables
+from jiqa.support.machine import core_count
 
 Tensors: TypeAlias = dict[str, Tensor]
 

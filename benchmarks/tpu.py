@@ -14,7 +14,7 @@ from benchmarks.hlo import Program
 from benchmarks.presets import accelerator_stages
 from benchmarks.programs import SCORING_CASES, traced_case
 from benchmarks.timing import Options, Row
-from jiqa.devices import mesh_of
+from jiqa.support.devices import mesh_of
 
 CASES = [*accelerator_stages(), *SCORING_CASES]
 PEAK_FLOPS = 197e12  # of one chip

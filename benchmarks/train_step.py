@@ -25,13 +25,13 @@ from benchmarks.presets import SHALLOW, PresetStage, first_batch, preset_stage
 from benchmarks.processes import with_cuda_graphs
 from benchmarks.timing import Calls, Options, Row, compare_queued, compiled, fastest_peer, queued
 from jiqa.cli.process import keep_compilations, reuse_memory
-from jiqa.devices import compute_dtype, device_mesh
 from jiqa.experiment.self_check import random_variables
 from jiqa.methods.rrlriqa import Episodes
 from jiqa.models import Network
 from jiqa.models.variables import Variables, variable_shapes
 from jiqa.ops.platforms import plain_forms
 from jiqa.scoring.batching import outputs_of
+from jiqa.support.devices import compute_dtype, device_mesh
 from jiqa.training.batch import Batch
 from jiqa.training.feed import feed
 from jiqa.training.placement import Placement

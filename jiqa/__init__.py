@@ -3,8 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jiqa.errors import InputError
-from jiqa.version import __version__ as __version__
+from jiqa.support.errors import InputError
+from jiqa.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jiqa import distortions, losses, metrics, models, parts

@@ -10,7 +10,7 @@ import numpy as np
 import openpyxl
 import scipy.io
 
-from jiqa.data.databases import prepare
+from jiqa.datasets.databases import prepare
 from jiqa.distortions import RECIPES
 from tests.samples import encoded, photo, write_files
 from tfds_builders import BUILDERS

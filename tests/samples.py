@@ -8,9 +8,9 @@ import numpy as np
 import skimage.data
 from PIL import Image
 
-from jiqa.data.dataset import Example, LabelScale
-from jiqa.data.policy import CropPolicy
-from jiqa.data.store import ImageStore
+from jiqa.datasets.dataset import Example, LabelScale
+from jiqa.datasets.store import ImageStore
+from jiqa.images.policy import CropPolicy
 from jiqa.methods.rankiqa import Regression
 from jiqa.models.architecture import Architecture
 from jiqa.models.variables import starting_variables

@@ -18,24 +18,24 @@ import safetensors.numpy
 from flax.traverse_util import flatten_dict
 
 import jiqa
-from jiqa import migrate
 from jiqa.cli import _COMMANDS
-from jiqa.data.databases import open_database
-from jiqa.data.images import load_image
+from jiqa.datasets.databases import open_database
 from jiqa.experiment.config import Settings
 from jiqa.experiment.config_files import load_config
 from jiqa.experiment.shipped import shipped_configs, shipped_presets
 from jiqa.experiment.workdir import default_workdir
-from jiqa.files import write_json
-from jiqa.fitting import FITTERS
+from jiqa.images.loading import load_image
 from jiqa.methods import METHODS
 from jiqa.methods.bspiqa import ScenePairs
 from jiqa.methods.diqam import PatchRegression
+from jiqa.methods.fitted import FITTERS
 from jiqa.methods.pqr import Probabilistic
 from jiqa.models.architecture import Architecture
 from jiqa.models.variables import variable_shapes
 from jiqa.scoring.readouts import READOUTS
 from jiqa.scoring.shipped import read_fault_finder
+from jiqa.support import migrate
+from jiqa.support.files import write_json
 from jiqa.training.logs import read_metrics
 from jiqa.training.repeat import Plans
 from jiqa.training.stage import Stage

@@ -21,7 +21,7 @@ import skimage.data
 import jiqa
 from jiqa.cli import _COMMANDS
 from jiqa.experiment.config import Settings
-from jiqa.registry import _registries
+from jiqa.support.registry import _registries
 from jiqa.training.stage import Stage
 from tests.test_promises import HOOKS, LEARNERS, PACKAGES
 

@@ -26,9 +26,9 @@ from jiqa.cli import (
     train,
 )
 from jiqa.cli.output import discard_stdout, printable_lines
-from jiqa.data.notices import ImageWarning
-from jiqa.errors import InputError, printable
-from jiqa.version import __version__
+from jiqa.images.notices import ImageWarning
+from jiqa.support.errors import InputError, printable
+from jiqa.support.version import __version__
 
 _COMMANDS = {
     "score": score,
@@ -97,7 +97,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _raise_pillows_limit() -> None:
     from PIL import Image
 
-    from jiqa.data.raster import MAX_PIXELS
+    from jiqa.images.raster import MAX_PIXELS
 
     Image.MAX_IMAGE_PIXELS = MAX_PIXELS
 

@@ -4,11 +4,11 @@ import argparse
 import logging
 from pathlib import Path
 
-from jiqa import outputs
 from jiqa.cli.output import aligned, exit_status, json_text, print_now
 from jiqa.cli.score import DEFAULT_METRICS, add_scoring_arguments
-from jiqa.errors import InputError, printable
-from jiqa.files import write_whole
+from jiqa.support import outputs
+from jiqa.support.errors import InputError, printable
+from jiqa.support.files import write_whole
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jiqa.cli.output import exit_status, progress_bar
 from jiqa.cli.paths import ImageFiles
-from jiqa.errors import InputError, choices, printable
+from jiqa.support.errors import InputError, choices, printable
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from jiqa.data.graded import TABLE, folder_names, require_free, write_graded, write_table
+    from jiqa.datasets.graded import TABLE, folder_names, require_free, write_graded, write_table
     from jiqa.distortions import RECIPES
 
     if options.recipe not in RECIPES:

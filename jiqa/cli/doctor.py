@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from jiqa.cli.output import printable_lines
-from jiqa.files import cache_folder
-from jiqa.version import __version__
+from jiqa.support.files import cache_folder
+from jiqa.support.version import __version__
 
 _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "numpy", "pillow")
 _PLUGINS = ("jax-cuda12-plugin", "jax-cuda13-plugin", "jax-rocm7-plugin", "libtpu")
@@ -76,8 +76,8 @@ def _devices_and_checks() -> dict[str, Any]:
     import jax
     import jax.numpy as jnp
 
-    from jiqa.devices import compute_dtype
     from jiqa.experiment import self_check
+    from jiqa.support.devices import compute_dtype
 
     devices = [
         {"platform": device.platform, "kind": device.device_kind, "memory_bytes": _memory_bytes(device)}

@@ -6,9 +6,9 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jiqa import outputs
 from jiqa.cli.output import log_scoring_devices, print_now
-from jiqa.errors import InputError, printable
+from jiqa.support import outputs
+from jiqa.support.errors import InputError, printable
 
 if TYPE_CHECKING:
     from jiqa.experiment.evaluating import Measured
@@ -75,8 +75,8 @@ def add_scores_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from jiqa.data.naming import open_scored
-    from jiqa.data.tables.options import TableOptions
+    from jiqa.datasets.naming import open_scored
+    from jiqa.datasets.tables.options import TableOptions
 
     if not (options.model or options.scores):
         raise InputError("There is nothing to measure. Give --model, or another tool's --scores.")
@@ -126,7 +126,7 @@ def _check_outputs(options: argparse.Namespace) -> None:
 
 
 def _write_files(options: argparse.Namespace, done: dict[str, "Measured"]) -> None:
-    from jiqa.data.naming import short_name
+    from jiqa.datasets.naming import short_name
     from jiqa.experiment.testing import write_predictions
 
     if options.predictions:

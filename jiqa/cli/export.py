@@ -5,8 +5,8 @@ import importlib.util
 import re
 from pathlib import Path
 
-from jiqa import outputs
-from jiqa.errors import InputError, printable
+from jiqa.support import outputs
+from jiqa.support.errors import InputError, printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,9 +29,9 @@ def run(options: argparse.Namespace) -> int:
     outputs.require_free(options.out, outputs.ONNX_MODEL, "--out")
 
     from jiqa.cli.process import take_device_memory_as_needed
-    from jiqa.files import write_whole
     from jiqa.scoring.export import to_onnx
     from jiqa.scoring.loading import load
+    from jiqa.support.files import write_whole
 
     take_device_memory_as_needed()
     model = to_onnx(load(options.model), options.size)

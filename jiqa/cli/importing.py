@@ -5,7 +5,7 @@ import os
 import shlex
 from pathlib import Path
 
-from jiqa.errors import InputError
+from jiqa.support.errors import InputError
 
 _WRITTEN = ("model.json", "model.safetensors")
 
@@ -37,8 +37,8 @@ def run(options: argparse.Namespace) -> int:
         raise InputError(f"--out would overwrite {options.out / taken[0]}. Choose another --out, or move that away.")
 
     from jiqa.cli.process import tune_process
-    from jiqa.importing.deepiqa import read_deepiqa
-    from jiqa.importing.rankiqa import read_rankiqa
+    from jiqa.reproduction.importing.deepiqa import read_deepiqa
+    from jiqa.reproduction.importing.rankiqa import read_rankiqa
     from jiqa.scoring.hub import write_card
     from jiqa.scoring.saved_model import save_model
 

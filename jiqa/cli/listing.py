@@ -9,10 +9,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from jiqa.data.naming import DATABASES
+    from jiqa.datasets.naming import DATABASES
     from jiqa.experiment.shipped import shipped_configs, shipped_presets
-    from jiqa.registry import registered_by_plugins
     from jiqa.scoring.catalogue import ALIASES, METRICS, PERCEPTUAL, SHIPPED, describe_scale
+    from jiqa.support.registry import registered_by_plugins
 
     print("Scorers, for --model")
     for name, model in SHIPPED.items():

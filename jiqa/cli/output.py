@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from jiqa.errors import printable
+from jiqa.support.errors import printable
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ def progress_bar(images: Iterable[Any], count: int | None) -> Any:
 def log_scoring_devices(precision: str = "float32") -> None:
     import jax
 
-    from jiqa.devices import describe_devices
+    from jiqa.support.devices import describe_devices
 
     log.info("Devices: %s. Precision: %s.", describe_devices(jax.local_devices()), precision)
 

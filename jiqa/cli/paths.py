@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from jiqa.errors import printable
+from jiqa.support.errors import printable
 
 log = logging.getLogger(__name__)
 STDIN = "-"
@@ -42,7 +42,7 @@ class ImageFiles:
         return (found for part in self._parts for found in part)
 
     def _at(self, path: Path) -> Iterable[Found]:
-        from jiqa.data.folders import search
+        from jiqa.images.folders import search
 
         if not os.path.isdir(path):
             return [Found(path, None)]

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from jiqa.data.databases import prepare
+    from jiqa.datasets.databases import prepare
 
     name, _, path = options.name.partition(":")  # as the other commands spell it
     builder = prepare(name, options.path or path)

@@ -16,8 +16,8 @@ from typing import Any
 
 import jax
 
-from jiqa.files import cache_folder
-from jiqa.machine import core_count, memory_bytes, release_memory, visible_core_count
+from jiqa.support.files import cache_folder
+from jiqa.support.machine import core_count, memory_bytes, release_memory, visible_core_count
 
 _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8  # of malloc.h
 _MADV_HUGEPAGE = 14  # of mman.h

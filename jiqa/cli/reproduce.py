@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from jiqa.cli.output import exit_status
 from jiqa.cli.training_process import add_training_arguments, parse_overrides, training_process
-from jiqa.errors import InputError, printable
 from jiqa.reproduction.papers import PAPERS
+from jiqa.support.errors import InputError, printable
 
 if TYPE_CHECKING:
     from jiqa.reproduction.reproducing import Reproduction
@@ -38,7 +38,7 @@ def run(options: argparse.Namespace) -> int:
         from jiqa.reproduction.databases import Databases
         from jiqa.reproduction.lab import Lab
         from jiqa.reproduction.reproducing import Reproduction, parts_of
-        from jiqa.training import hosts
+        from jiqa.support import hosts
 
         lab = Lab(options.out, Databases(options.data), options.budget, parse_overrides(options.overrides))
         reproduction = Reproduction(options.paper, options.items, lab)
@@ -62,8 +62,8 @@ def run(options: argparse.Namespace) -> int:
 def _print_plan(reproduction: "Reproduction") -> None:
     import jax
 
-    from jiqa.devices import describe_devices
     from jiqa.reproduction.estimate import SHARE_OF_PEAK, seconds_of
+    from jiqa.support.devices import describe_devices
 
     print(f"Items: {', '.join(reproduction.items)}")
     jobs = reproduction.jobs()

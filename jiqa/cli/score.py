@@ -9,13 +9,13 @@ from itertools import tee
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jiqa import outputs
 from jiqa.cli.output import exit_status, log_scoring_devices, progress_bar
 from jiqa.cli.paths import STDIN, ImageFiles
 from jiqa.cli.score_formats import FORMATS
 from jiqa.cli.score_listing import Listing
-from jiqa.errors import InputError, printable
 from jiqa.scoring.catalogue import DEFAULT_MODEL, describe_scale
+from jiqa.support import outputs
+from jiqa.support.errors import InputError, printable
 
 if TYPE_CHECKING:
     from jiqa.evaluation.culling import Pictures
@@ -80,7 +80,7 @@ def add_scoring_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     from jiqa.cli.process import tune_process
     from jiqa.cli.score_gate import Gate
-    from jiqa.data.references import References
+    from jiqa.images.references import References
     from jiqa.scoring.inputs import map_pairs
     from jiqa.scoring.loading import load_at
     from jiqa.scoring.pending import MOST_WAITING
@@ -171,8 +171,8 @@ def _models(options: argparse.Namespace) -> list[str]:
 
 
 def _prepared(scorers: list["Scorer"], options: argparse.Namespace, pair: "Pair") -> "Prepared":
-    from jiqa.machine import release_memory
     from jiqa.scoring.scorer import prepare
+    from jiqa.support.machine import release_memory
 
     size = (0, 0) if isinstance(pair.image, InputError) else pair.image.size
 

@@ -5,9 +5,9 @@ import io
 from collections.abc import Collection, Mapping, Sequence
 
 from jiqa.cli.output import aligned, json_text
-from jiqa.errors import InputError, printable
-from jiqa.faults import FAULTS, Verdict
-from jiqa.files import spreadsheet_text
+from jiqa.support.errors import InputError, printable
+from jiqa.support.faults import FAULTS, Verdict
+from jiqa.support.files import spreadsheet_text
 
 Outcomes = Sequence[tuple[str, float | InputError]]  # by model
 _QUANTILES = {"min": 0, "p5": 0.05, "p25": 0.25, "median": 0.5, "p75": 0.75, "p95": 0.95, "max": 1}

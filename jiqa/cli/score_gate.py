@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from jiqa.cli.paths import Found
-from jiqa.data.notices import LeftOut, Notice
-from jiqa.data.references import References
-from jiqa.errors import InputError, printable
+from jiqa.images.notices import LeftOut, Notice
+from jiqa.images.references import References
 from jiqa.scoring.catalogue import describe_scale
 from jiqa.scoring.scorer import Scorer
+from jiqa.support.errors import InputError, printable
 
 log = logging.getLogger(__name__)
 

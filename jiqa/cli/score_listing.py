@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from jiqa.cli.output import print_now
 from jiqa.cli.score_formats import FORMATS, Outcomes, header, summary
-from jiqa.errors import InputError
+from jiqa.support.errors import InputError
 
 if TYPE_CHECKING:
     from jiqa.scoring.scorer import Scorer

@@ -7,12 +7,12 @@ from collections.abc import Iterable
 from itertools import chain, count
 from pathlib import Path
 
-from jiqa import outputs
 from jiqa.cli.paths import Found
-from jiqa.errors import InputError, printable
 from jiqa.scoring.inputs import Pair
 from jiqa.scoring.map_pictures import write_map
 from jiqa.scoring.scorer import Scorer, worst_form
+from jiqa.support import outputs
+from jiqa.support.errors import InputError, printable
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jiqa.cli.training_process import add_training_arguments, best_cpu_device_count, parse_overrides, training_process
-from jiqa.errors import Diverged, printable
+from jiqa.support.errors import Diverged, printable
 
 if TYPE_CHECKING:
     from jiqa.experiment.job import Job
@@ -37,7 +37,7 @@ def run(options: argparse.Namespace) -> int:
         from jiqa.cli.process import divide_cpu
         from jiqa.experiment.job import plan_job
         from jiqa.experiment.sweeps import Sweep, parse_axes
-        from jiqa.training import hosts
+        from jiqa.support import hosts
 
         overrides = parse_overrides(options.overrides)
         sweep = Sweep(options.config, overrides, parse_axes(options.sweep), options.workdir) if options.sweep else None

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from jiqa.errors import InputError
-from jiqa.machine import core_count, memory_bytes
+from jiqa.support.errors import InputError
+from jiqa.support.machine import core_count, memory_bytes
 
 if TYPE_CHECKING:
     from jiqa.experiment.config import Config
@@ -47,7 +47,7 @@ def training_process(options: argparse.Namespace) -> Iterator[None]:
         use_cuda_graphs,
     )
     from jiqa.cli.signals import stopping_on_signals
-    from jiqa.training import hosts
+    from jiqa.support import hosts
 
     follow_cpu_quota()
     reuse_memory()
@@ -69,7 +69,7 @@ def best_cpu_device_count(config: "Config") -> int:
 
     The count divides the repeats, so that none is left over to divide its batch.
     """
-    from jiqa.ops.integers import largest_divisor
+    from jiqa.support.integers import largest_divisor
 
     settings = config.settings
     methods = [config.sections[name].method for name in settings.stages]

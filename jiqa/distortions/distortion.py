@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jiqa.errors import InputError
+from jiqa.support.errors import InputError
 
 Pixels: TypeAlias = Any  # float32 [height, width, 3] in 0-255, of NumPy or of JAX
 Randomness: TypeAlias = np.random.Generator | jax.Array

@@ -6,7 +6,7 @@ from functools import partial
 from jiqa.distortions import blocks, codecs, colour, noise
 from jiqa.distortions.blur import blur
 from jiqa.distortions.distortion import Distortion, Operation, Pixels, Randomness, to_whole_values
-from jiqa.errors import InputError, choices
+from jiqa.support.errors import InputError, choices
 
 _BLUR = Distortion("blur", blur, (7, 15, 39, 91, 199), "spatial")
 _NOISE = Distortion("noise", noise.white_noise, tuple(2.0**e for e in (-10, -7.5, -5.5, -3.5, 0)), "pointwise")

@@ -12,11 +12,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from jiqa.data.images import ImageFile, load_image
-from jiqa.errors import InputError, printable
 from jiqa.evaluation.agreement import within_finite
 from jiqa.evaluation.logistic import Logistic, fit_line
 from jiqa.evaluation.scored import Scored
+from jiqa.images.loading import ImageFile, load_image
+from jiqa.support.errors import InputError, printable
 
 _THUMBNAIL = (320, 320)
 _MOST_DRAWN_AS_SHAPES = 2000

@@ -11,10 +11,10 @@ import numpy as np
 from PIL import Image
 
 from jiqa.evaluation.report import render
-from jiqa.faults import FAULTS, Verdict
-from jiqa.files import write_whole
 from jiqa.scoring.catalogue import describe_scale
 from jiqa.scoring.scorer import Scorer
+from jiqa.support.faults import FAULTS, Verdict
+from jiqa.support.files import write_whole
 
 MOST_SHOWN = 10_000  # each takes about 12 KB of the page
 _THUMBNAIL = (216, 144)

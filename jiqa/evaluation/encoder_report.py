@@ -9,13 +9,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from jiqa.data.images import read_raster
-from jiqa.errors import printable
 from jiqa.evaluation import charts
 from jiqa.evaluation.encoders import Encodes, encoders_of, gaps, rivals
 from jiqa.evaluation.report import render
-from jiqa.files import write_whole
-from jiqa.ops.integers import ceil_div
+from jiqa.images.loading import read_raster
+from jiqa.support.errors import printable
+from jiqa.support.files import write_whole
+from jiqa.support.integers import ceil_div
 
 _DISAGREEMENTS = 6
 _LONGEST_SIDE = 768  # that the page shows of an image

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jiqa.data.pairs import pairs_among
+from jiqa.datasets.pairs import pairs_among
 from jiqa.evaluation.scored import Scored, interval
 
 

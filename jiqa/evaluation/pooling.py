@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jiqa.evaluation.agreement import FIGURES, GROUPS
-from jiqa.records import Record
+from jiqa.support.records import Record
 
 Figures = dict[str, Any]
 

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import jinja2
 import numpy as np
 
-from jiqa.errors import printable
 from jiqa.evaluation import charts, wording
 from jiqa.evaluation.agreement import Evaluation, within_finite
 from jiqa.evaluation.difference import difference
-from jiqa.files import write_whole
-from jiqa.version import __version__
+from jiqa.support.errors import printable
+from jiqa.support.files import write_whole
+from jiqa.support.version import __version__
 
 _DISAGREEMENTS = 12
 

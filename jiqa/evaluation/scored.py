@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jiqa.data.dataset import Example
+from jiqa.datasets.dataset import Example
 
 _RESAMPLES = 500
 FEWEST_SCENES_FOR_INTERVALS = 5

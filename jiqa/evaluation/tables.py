@@ -9,8 +9,8 @@ from typing import Any
 
 from jiqa.evaluation.comparison import ALL, Row
 from jiqa.evaluation.wording import LABELS, gap_text, names_of, with_spread
-from jiqa.files import spreadsheet_text
-from jiqa.markup import latex_text, markdown_text
+from jiqa.support.files import spreadsheet_text
+from jiqa.support.markup import latex_text, markdown_text
 
 _NAME_COLUMNS = 2
 

@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from jiqa.data.dataset import Dataset, Example
-from jiqa.data.tables.options import TableOptions
-from jiqa.data.tables.predictions import Predictions, read_predictions
-from jiqa.errors import InputError, choices
+from jiqa.datasets.dataset import Dataset, Example
+from jiqa.datasets.tables.options import TableOptions
+from jiqa.datasets.tables.predictions import Predictions, read_predictions
 from jiqa.evaluation.agreement import Evaluation, agreement
 from jiqa.evaluation.scored import Scored
 from jiqa.experiment import testing
 from jiqa.scoring.catalogue import METRICS, PERCEPTUAL, shipped_name
 from jiqa.scoring.loading import load, split_options
 from jiqa.scoring.scorer import Scorer
+from jiqa.support.errors import InputError, choices
 
 log = logging.getLogger(__name__)
 _TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx"}

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from jiqa.data.dataset import Dataset
-from jiqa.data.naming import SHARED_SOURCES, short_name
-from jiqa.data.tables.options import TableOptions
-from jiqa.errors import InputError, choices, listing
+from jiqa.datasets.dataset import Dataset
+from jiqa.datasets.naming import SHARED_SOURCES, short_name
+from jiqa.datasets.tables.options import TableOptions
 from jiqa.evaluation.agreement import Evaluation
 from jiqa.evaluation.comparison import Entry, compare
 from jiqa.evaluation.scored import Scored
@@ -24,8 +23,9 @@ from jiqa.experiment.outcomes import HELD_OUT, Outcome, Test, read_outcome
 from jiqa.experiment.staleness import verified_hashes
 from jiqa.experiment.sweeps import diverged_runs, runs_of
 from jiqa.experiment.workdir import read_record
-from jiqa.progress import showing
 from jiqa.scoring.scorer import Scorer
+from jiqa.support.errors import InputError, choices, listing
+from jiqa.support.progress import showing
 
 log = logging.getLogger(__name__)
 

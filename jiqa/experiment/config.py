@@ -7,18 +7,18 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import msgspec
 from flax.traverse_util import flatten_dict
 
-from jiqa.data.policy import CropPolicy
-from jiqa.data.splits import SplitRule
-from jiqa.data.tables.options import TableOptions
-from jiqa.errors import InputError, choices
+from jiqa.datasets.splits import SplitRule
+from jiqa.datasets.tables.options import TableOptions
 from jiqa.evaluation.pooling import Pooling
 from jiqa.experiment.protocols import PROTOCOLS
-from jiqa.fitting import FITTERS
-from jiqa.fitting.fitter import FitStage, Fitter
+from jiqa.images.policy import CropPolicy
 from jiqa.methods import METHODS
+from jiqa.methods.fitted import FITTERS
+from jiqa.methods.fitted.fitter import FitStage, Fitter
 from jiqa.models.architecture import Architecture
 from jiqa.parts.method import Learner, Method
-from jiqa.records import Count, Natural, Positive, Record, Share
+from jiqa.support.errors import InputError, choices
+from jiqa.support.records import Count, Natural, Positive, Record, Share
 from jiqa.training.source import FeedChoice
 from jiqa.training.stage import Stage
 

@@ -10,9 +10,9 @@ from typing import Any
 
 from flax.traverse_util import flatten_dict
 
-from jiqa.errors import InputError, choices
 from jiqa.experiment.config import Config, learner_named, parse_config
 from jiqa.experiment.shipped import shipped_configs
+from jiqa.support.errors import InputError, choices
 from jiqa.training.stage import INTERVALS
 
 _ALIASES = dict.fromkeys(("default", "fast", "photo-lite"), "photo_lite")

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jiqa import progress
-from jiqa.data.folders import find_images
-from jiqa.data.references import References
-from jiqa.errors import InputError, listing
 from jiqa.evaluation.encoders import Encodes
+from jiqa.images.folders import find_images
+from jiqa.images.references import References
 from jiqa.scoring.inputs import Pair, map_pairs
 from jiqa.scoring.scorer import Prepared, Scorer, prepare, score_prepared
+from jiqa.support import progress
+from jiqa.support.errors import InputError, listing
 
 log = logging.getLogger(__name__)
 

@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from jiqa.data.copies import join_copies
-from jiqa.data.dataset import Dataset, Example
-from jiqa.data.splits import split_by_scene
-from jiqa.data.survey import Hashes, survey, usable
-from jiqa.data.tables.options import TableOptions
-from jiqa.errors import InputError, choices, printable
+from jiqa.datasets.copies import join_copies
+from jiqa.datasets.dataset import Dataset, Example
+from jiqa.datasets.splits import split_by_scene
+from jiqa.datasets.survey import Hashes, survey, usable
+from jiqa.datasets.tables.options import TableOptions
 from jiqa.evaluation import agreement as figures
 from jiqa.evaluation.difference import mean_difference
 from jiqa.evaluation.pooling import pool
@@ -23,8 +22,9 @@ from jiqa.evaluation.scored import Scored
 from jiqa.experiment.candidates import Candidate, names_a_table, of_model, of_scores, on_splits
 from jiqa.experiment.protocols import Protocol, protocol_named
 from jiqa.experiment.records import open_rated
-from jiqa.progress import showing
 from jiqa.scoring.scorer import Scorer
+from jiqa.support.errors import InputError, choices, printable
+from jiqa.support.progress import showing
 
 log = logging.getLogger(__name__)
 

@@ -7,18 +7,18 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from jiqa.data.copies import find_copies, join_copies
-from jiqa.data.dataset import Dataset, Example
-from jiqa.data.images import ImageFile
-from jiqa.data.naming import open_scored, open_sources
-from jiqa.data.pairs import pairs_among
-from jiqa.data.splits import Split, SplitRule, split_by_scene
-from jiqa.data.survey import Hashes, Sizes, files_of, pixels_hash, require_references, usable
-from jiqa.data.tables.options import TableOptions
-from jiqa.errors import InputError
+from jiqa.datasets.copies import find_copies, join_copies
+from jiqa.datasets.dataset import Dataset, Example
+from jiqa.datasets.naming import open_scored, open_sources
+from jiqa.datasets.pairs import pairs_among
+from jiqa.datasets.splits import Split, SplitRule, split_by_scene
+from jiqa.datasets.survey import Hashes, Sizes, files_of, pixels_hash, require_references, usable
+from jiqa.datasets.tables.options import TableOptions
 from jiqa.experiment.config import AnyStage, Settings
 from jiqa.experiment.outcomes import HELD_OUT
-from jiqa.fitting.fitter import FitStage
+from jiqa.images.loading import ImageFile
+from jiqa.methods.fitted.fitter import FitStage
+from jiqa.support.errors import InputError
 from jiqa.training.stage import Stage
 
 log = logging.getLogger(__name__)

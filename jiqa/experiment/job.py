@@ -10,16 +10,16 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from jiqa.data.dataset import Dataset
-from jiqa.errors import InputError
+from jiqa.datasets.dataset import Dataset
 from jiqa.evaluation.wording import summary
 from jiqa.experiment.config import Config
 from jiqa.experiment.config_files import config_name, describe_run, flat_overrides, load_config
 from jiqa.experiment.records import open_rated
 from jiqa.experiment.workdir import default_workdir, model_folder
-from jiqa.progress import showing
 from jiqa.scoring.loading import load
 from jiqa.scoring.scorer import Scorer
+from jiqa.support.errors import InputError
+from jiqa.support.progress import showing
 from jiqa.training import stopping
 
 

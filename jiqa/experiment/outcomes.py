@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from jiqa import migrate
-from jiqa.data.dataset import Example
-from jiqa.data.naming import short_name
-from jiqa.errors import InputError
+from jiqa.datasets.dataset import Example
+from jiqa.datasets.naming import short_name
 from jiqa.evaluation.pooling import Pooling
 from jiqa.evaluation.scored import Scored
-from jiqa.files import write_whole
+from jiqa.support import migrate
+from jiqa.support.errors import InputError
+from jiqa.support.files import write_whole
 
 FILE = "tests.json"
 _VERSION = 1

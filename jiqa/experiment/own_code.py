@@ -10,7 +10,7 @@ from typing import Any
 from jiqa.experiment.config import Config
 from jiqa.methods import METHODS
 from jiqa.models.architecture import NETWORKS
-from jiqa.records import tag_of
+from jiqa.support.records import tag_of
 
 
 def code_digests(config: Config) -> dict[str, str]:

@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jiqa.errors import InputError
+from jiqa.support.errors import InputError
 
 if TYPE_CHECKING:
     from jiqa.parts import Method, Readout
@@ -54,8 +54,8 @@ def register_method(method: "type[Method]") -> None:
         ...         return jnp.abs(outputs[:, 0] - targets)
         >>> jiqa.register_method(Absolute)
     """
-    from jiqa.fitting import FITTERS
     from jiqa.methods import METHODS
+    from jiqa.methods.fitted import FITTERS
     from jiqa.parts import Method
 
     name = _tag(method, Method)

@@ -4,10 +4,10 @@ from typing import Any
 
 import msgspec
 
-from jiqa.data.splits import SplitRule
-from jiqa.errors import InputError, choices
+from jiqa.datasets.splits import SplitRule
 from jiqa.evaluation.pooling import Pooling
-from jiqa.records import Record
+from jiqa.support.errors import InputError, choices
+from jiqa.support.records import Record
 
 PROTOCOLS: dict[str, dict[str, Any]] = {
     "single": {},

@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from jiqa.data.colour_spaces import SRGB
-from jiqa.data.dataset import Dataset
-from jiqa.data.images import HeldImage, ImageFile
-from jiqa.data.naming import open_scored
-from jiqa.data.raster import Raster
-from jiqa.data.tables.cells import Grid, Row, cell_text
-from jiqa.data.tables.locator import Locator
-from jiqa.data.tables.options import TableOptions
-from jiqa.data.tables.reader import read_grids
-from jiqa.errors import InputError
+from jiqa.datasets.dataset import Dataset
+from jiqa.datasets.naming import open_scored
+from jiqa.datasets.tables.cells import Grid, Row, cell_text
+from jiqa.datasets.tables.locator import Locator
+from jiqa.datasets.tables.options import TableOptions
+from jiqa.datasets.tables.reader import read_grids
+from jiqa.images.colour_spaces import SRGB
+from jiqa.images.loading import HeldImage, ImageFile
+from jiqa.images.raster import Raster
 from jiqa.scoring.inputs import is_in_memory, raster_or_cause, taken_now
+from jiqa.support.errors import InputError
 
 PREFIX = "records-"
 _FORMS = "Give a table's path, a database, a pandas frame, or records such as [{'image': 'a.jpg', 'mos': 71.5}, ...]."

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jiqa.data.dataset import Dataset
-from jiqa.data.naming import short_name
+from jiqa.datasets.dataset import Dataset
+from jiqa.datasets.naming import short_name
 from jiqa.evaluation.agreement import Evaluation
 from jiqa.evaluation.pooling import pool
 from jiqa.evaluation.report import TrainingRecord, write_report
@@ -21,14 +21,14 @@ from jiqa.experiment.inputs import Inputs
 from jiqa.experiment.outcomes import HELD_OUT, Test, write_tests
 from jiqa.experiment.staleness import images_digest, scores_file
 from jiqa.experiment.testing import Scores, evaluate, score_examples, write_predictions
-from jiqa.files import write_json
-from jiqa.records import tag_of
 from jiqa.scoring.hub import write_card
 from jiqa.scoring.learned import LearnedScorer
 from jiqa.scoring.model import Model
 from jiqa.scoring.pending import Pending
 from jiqa.scoring.saved_model import read_model, save_model
-from jiqa.training import hosts
+from jiqa.support import hosts
+from jiqa.support.files import write_json
+from jiqa.support.records import tag_of
 from jiqa.training.logs import read_metrics
 from jiqa.training.stage import Stage
 

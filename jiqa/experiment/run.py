@@ -10,18 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jiqa.data.dataset import Dataset
-from jiqa.devices import compute_dtype, describe_devices, device_mesh, lacks_bfloat16
-from jiqa.errors import InputError
+from jiqa.datasets.dataset import Dataset
 from jiqa.experiment import workdir as workdirs
 from jiqa.experiment.config import AnyStage, Config
 from jiqa.experiment.inputs import Inputs, data_key, read_inputs
 from jiqa.experiment.results import Results
 from jiqa.experiment.stages import Stages
 from jiqa.experiment.start import check_networks, read_start, require_unseen
-from jiqa.fitting.fitter import FitStage
+from jiqa.methods.fitted.fitter import FitStage
 from jiqa.models.variables import Variables
-from jiqa.training import hosts
+from jiqa.support import hosts
+from jiqa.support.devices import compute_dtype, describe_devices, device_mesh, lacks_bfloat16
+from jiqa.support.errors import InputError
 from jiqa.training.loop import RunOptions, TestDue, Trained, train_stage
 
 log = logging.getLogger(__name__)

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jiqa.devices import local_mesh, mesh_of
 from jiqa.methods.pqr import SquaredError
 from jiqa.models import Network, Shallow
 from jiqa.models.variables import Variables, variable_shapes
@@ -23,6 +22,7 @@ from jiqa.ops.platforms import plain_forms
 from jiqa.parts.objective import Objective
 from jiqa.scoring.loading import load
 from jiqa.scoring.readouts import FirstOutput
+from jiqa.support.devices import local_mesh, mesh_of
 from jiqa.training.batch import Batch, Inputs, Layout
 from jiqa.training.optimizer import Optimizer
 from jiqa.training.step import State, Step, Task, sharded

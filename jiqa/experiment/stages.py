@@ -11,24 +11,24 @@ from typing import Any
 import jax
 import msgspec
 
-from jiqa.data.dataset import LabelScale, TrainingData
-from jiqa.data.store import ImageStore
-from jiqa.data.survey import files_of
-from jiqa.devices import compute_dtype
+from jiqa.datasets.dataset import LabelScale, TrainingData
+from jiqa.datasets.store import ImageStore
+from jiqa.datasets.survey import files_of
 from jiqa.experiment.config import AnyStage, Settings
 from jiqa.experiment.inputs import Inputs, data_key
 from jiqa.experiment.sharing import SharedStage, digest_of, recipe_of, weights_digest
 from jiqa.experiment.start import Start
 from jiqa.experiment.tracking import tracked_figures
-from jiqa.fitting.features import FrozenFeatures
-from jiqa.fitting.fitter import FitStage
+from jiqa.methods.fitted.features import FrozenFeatures
+from jiqa.methods.fitted.fitter import FitStage
 from jiqa.models import Network
 from jiqa.models.variables import Variables, starting_variables
-from jiqa.models.weight_files import JOINER, names_in
+from jiqa.models.weights.files import JOINER, names_in
 from jiqa.parts.method import Method
 from jiqa.parts.stage_data import StageData
 from jiqa.scoring.model import Model
 from jiqa.scoring.pending import Pending
+from jiqa.support.devices import compute_dtype
 from jiqa.training.logs import MetricsLog
 from jiqa.training.loop import Trained
 from jiqa.training.repeat import Repeat

@@ -6,14 +6,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from jiqa.data.copies import join_copies
-from jiqa.data.dataset import Dataset, Example
-from jiqa.data.images import ImageFile
-from jiqa.data.survey import Hashes, files_of, survey, usable
-from jiqa.errors import InputError
+from jiqa.datasets.copies import join_copies
+from jiqa.datasets.dataset import Dataset, Example
+from jiqa.datasets.survey import Hashes, files_of, survey, usable
 from jiqa.experiment.inputs import content_digest
 from jiqa.experiment.outcomes import HELD_OUT, Outcome
 from jiqa.experiment.workdir import read_record
+from jiqa.images.loading import ImageFile
+from jiqa.support.errors import InputError
 
 
 def scores_file(workdir: Path, repeat: int) -> Path:

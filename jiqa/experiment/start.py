@@ -10,23 +10,23 @@ import jax
 import numpy as np
 from msgspec.structs import replace
 
-from jiqa.data.dataset import TrainingData
-from jiqa.errors import InputError, listing
+from jiqa.datasets.dataset import TrainingData
 from jiqa.experiment.config import AnyStage, Settings
 from jiqa.experiment.inputs import Inputs
 from jiqa.experiment.outcomes import HELD_OUT
-from jiqa.fitting.photo import PhotoRidge
+from jiqa.methods.fitted.photo import PhotoRidge
 from jiqa.models.architecture import NETWORKS, RANDOM_WEIGHTS, Architecture
 from jiqa.models.network import Network
 from jiqa.models.own import OwnNetwork
 from jiqa.models.photo import FINDER
-from jiqa.models.pretrained import load_pretrained
-from jiqa.models.rescaling import with_rescaled_kernels
 from jiqa.models.variables import Variables, unfilled_layers, variable_shapes
-from jiqa.models.weight_files import locate
+from jiqa.models.weights.files import locate
+from jiqa.models.weights.pretrained import load_pretrained
+from jiqa.models.weights.rescaling import with_rescaled_kernels
 from jiqa.parts.method import Method
 from jiqa.scoring.saved_model import training_data_of
 from jiqa.scoring.shipped import read_any, read_fault_finder
+from jiqa.support.errors import InputError, listing
 from jiqa.training.stage import Stage
 
 log = logging.getLogger(__name__)

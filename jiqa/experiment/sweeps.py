@@ -9,14 +9,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jiqa.errors import InputError, listing
 from jiqa.experiment.config import Config
 from jiqa.experiment.config_files import config_name, load_config
 from jiqa.experiment.inputs import read_inputs
 from jiqa.experiment.job import Job, plan_job
 from jiqa.experiment.own_code import code_digests
 from jiqa.experiment.workdir import SHARED_STAGES, default_sweep_workdir, differences
-from jiqa.files import folder_name, lock_in, write_json
+from jiqa.support.errors import InputError, listing
+from jiqa.support.files import folder_name, lock_in, write_json
 
 _RECORD = "sweep.json"
 _VERSION = 1

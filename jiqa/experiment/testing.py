@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jiqa.data.dataset import Dataset, Example
-from jiqa.data.naming import known_shared_content
-from jiqa.data.survey import Hashes, files_of, pixels_hash, survey
-from jiqa.errors import InputError, listing
+from jiqa.datasets.dataset import Dataset, Example
+from jiqa.datasets.naming import known_shared_content
+from jiqa.datasets.survey import Hashes, files_of, pixels_hash, survey
 from jiqa.evaluation.agreement import Evaluation, agreement
 from jiqa.evaluation.scored import Scored
-from jiqa.files import spreadsheet_text, write_whole
-from jiqa.outputs import PREDICTIONS_HEADER
-from jiqa.progress import bar
 from jiqa.scoring.scorer import Scorer, score_each
-from jiqa.training import hosts
+from jiqa.support import hosts
+from jiqa.support.errors import InputError, listing
+from jiqa.support.files import spreadsheet_text, write_whole
+from jiqa.support.outputs import PREDICTIONS_HEADER
+from jiqa.support.progress import bar
 
 
 class Scores(NamedTuple):

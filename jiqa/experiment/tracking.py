@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jiqa.data.dataset import Dataset, LabelScale
-from jiqa.data.naming import short_name
+from jiqa.datasets.dataset import Dataset, LabelScale
+from jiqa.datasets.naming import short_name
 from jiqa.evaluation.difference import headline
 from jiqa.evaluation.scored import Scored
 from jiqa.experiment.outcomes import HELD_OUT

@@ -13,13 +13,13 @@ from typing import Any
 import filelock
 from flax.traverse_util import flatten_dict
 
-from jiqa import migrate, outputs
-from jiqa.data.splits import Split
-from jiqa.errors import InputError, listing
+from jiqa.datasets.splits import Split
 from jiqa.experiment.config import Config, parse_config
 from jiqa.experiment.inputs import Inputs
 from jiqa.experiment.own_code import code_digests
-from jiqa.files import lock_in, write_json
+from jiqa.support import migrate, outputs
+from jiqa.support.errors import InputError, listing
+from jiqa.support.files import lock_in, write_json
 from jiqa.training.stage import INTERVALS
 
 log = logging.getLogger(__name__)

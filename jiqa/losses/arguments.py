@@ -5,7 +5,7 @@ import warnings
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jiqa.errors import InputError
+from jiqa.support.errors import InputError
 
 
 def full_precision(values: ArrayLike) -> Array:

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jiqa.errors import InputError
 from jiqa.losses.arguments import full_precision, require_one_shape, warn_of_lists_of_one
+from jiqa.support.errors import InputError
 
 
 def _block_hinge(scores: Array, quality: Array, where: Array, margin: Array) -> Array:

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jiqa.errors import InputError
 from jiqa.losses.arguments import full_precision, require_one_label_each
 from jiqa.ops.ranges import are_concrete
+from jiqa.support.errors import InputError
 
 
 def anchor_probabilities(labels: ArrayLike, anchors: ArrayLike, beta: ArrayLike = 64.0) -> Float[Array, "... anchors"]:

@@ -8,9 +8,8 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Array
 
-from jiqa.data.dataset import Dataset, Example
-from jiqa.data.policy import CropPolicy
-from jiqa.errors import InputError
+from jiqa.datasets.dataset import Dataset, Example
+from jiqa.images.policy import CropPolicy
 from jiqa.losses import rank_cross_entropy
 from jiqa.models.architecture import NETWORKS, Architecture, NetworkOptions
 from jiqa.parts.calibration import scale_of_extremes
@@ -18,9 +17,10 @@ from jiqa.parts.method import Method, RatedMethod, check_label_range
 from jiqa.parts.objective import Metrics, Objective, setting, validate_order
 from jiqa.parts.sampler import Items, Labels, Plan, RandomCrops, merged_groups
 from jiqa.parts.stage_data import StageData
-from jiqa.records import Count, Natural, NonNegative, Size, check_size
 from jiqa.scoring.model import Model
 from jiqa.scoring.readouts import FirstOutput, RankHead
+from jiqa.support.errors import InputError
+from jiqa.support.records import Count, Natural, NonNegative, Size, check_size
 
 
 class ScenePairs(Method, frozen=True, tag="bspiqa.pairs"):

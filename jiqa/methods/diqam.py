@@ -16,10 +16,10 @@ from jiqa.parts.method import Method, check_label_range, require_network
 from jiqa.parts.objective import Metrics, Objective, setting
 from jiqa.parts.sampler import Items, Labels, RandomCrops
 from jiqa.parts.stage_data import StageData
-from jiqa.records import Count, Natural
 from jiqa.scoring.batching import BatchedNetwork
 from jiqa.scoring.model import Model
 from jiqa.scoring.readouts import FirstOutput, Weighted
+from jiqa.support.records import Count, Natural
 
 _PCA_PATCHES = 4000
 

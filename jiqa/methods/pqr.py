@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jiqa.data.dataset import Dataset, LabelScale
-from jiqa.data.policy import grid_corners
-from jiqa.errors import InputError
+from jiqa.datasets.dataset import Dataset, LabelScale
+from jiqa.images.policy import grid_corners
 from jiqa.losses import anchor_cross_entropy
 from jiqa.models.architecture import Architecture, NetworkOptions
 from jiqa.parts.calibration import outputs_for
@@ -20,9 +19,10 @@ from jiqa.parts.method import Method
 from jiqa.parts.objective import Metrics, Objective, setting
 from jiqa.parts.sampler import Crops, Items, Labels, Plan, RandomCrops, Sampler
 from jiqa.parts.stage_data import StageData
-from jiqa.records import Count, Natural, Positive
 from jiqa.scoring.model import Model
 from jiqa.scoring.readouts import Anchors, FirstOutput, softmax
+from jiqa.support.errors import InputError
+from jiqa.support.records import Count, Natural, Positive
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jiqa.data.dataset import LabelScale
+from jiqa.datasets.dataset import LabelScale
 from jiqa.distortions import RECIPES, Distortion
 from jiqa.distortions.recipes import check_recipe
 from jiqa.losses import pairwise_hinge
@@ -19,9 +19,9 @@ from jiqa.parts.method import LearnsFrom, Method, RatedMethod
 from jiqa.parts.objective import Metrics, Objective, setting
 from jiqa.parts.sampler import Crops, Items, Labels, Plan, RandomCrops, Sampler
 from jiqa.parts.stage_data import StageData
-from jiqa.records import Count, Natural, Positive
 from jiqa.scoring.model import Model
 from jiqa.scoring.readouts import FirstOutput
+from jiqa.support.records import Count, Natural, Positive
 
 _TRIES_AT_PAIRING = 100
 

@@ -10,8 +10,7 @@ import msgspec
 import numpy as np
 from jaxtyping import Array
 
-from jiqa.data.teacher import vsi_of_levels, vsi_of_stored
-from jiqa.data.threads import map_ahead
+from jiqa.datasets.teacher import vsi_of_levels, vsi_of_stored
 from jiqa.distortions import RECIPES
 from jiqa.distortions.recipes import check_recipe
 from jiqa.losses import listwise_reinforce
@@ -20,10 +19,11 @@ from jiqa.parts.method import LearnsFrom, Method
 from jiqa.parts.objective import Metrics, Objective, setting, validate_order
 from jiqa.parts.sampler import Items, Labels, Plan, RandomCrops, merged_groups
 from jiqa.parts.stage_data import StageData
-from jiqa.progress import bar
-from jiqa.records import Count, Fraction
 from jiqa.scoring.model import Model
 from jiqa.scoring.readouts import FirstOutput
+from jiqa.support.progress import bar
+from jiqa.support.records import Count, Fraction
+from jiqa.support.threads import map_ahead
 
 
 class Listwise(Method, frozen=True, tag="rrlriqa.listwise"):

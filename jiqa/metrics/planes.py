@@ -14,12 +14,12 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
-from jiqa.errors import InputError
 from jiqa.ops.colour import Luma, as_checked_array, shaved, studio_luma
 from jiqa.ops.filters import as_floats, box_reduce, weighted_sum
 from jiqa.ops.masks import checked_mask
 from jiqa.ops.platforms import is_tracing, staged
 from jiqa.ops.ranges import nan_if_off_scale
+from jiqa.support.errors import InputError
 
 SMALLEST_SIDES = {"psnr": 1, "ssim": 11, "ms_ssim": 176, "gmsd": 4, "fsim": 8, "vsi": 8, "niqe": 96, "brisque": 16}
 TAKE_ANY_BANDS = {"psnr", "ssim"}

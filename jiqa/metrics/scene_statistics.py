@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from jiqa.ops.filters import Border, gaussian_taps, pad_planes, shifts, weighted_sum
 from jiqa.ops.guarded import ratio, root
-from jiqa.ops.integers import ceil_div
 from jiqa.ops.platforms import unfused_on_cpu
 from jiqa.ops.resizing import resize
+from jiqa.support.integers import ceil_div
 
 NEIGHBOURS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
 _WINDOW = gaussian_taps(7, 7 / 6)

@@ -7,13 +7,13 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jiqa.errors import InputError, choices
 from jiqa.metrics.planes import grey, mean_in_strips, per_image, reduced_mask
 from jiqa.metrics.similarity import scale_factor
 from jiqa.ops.colour import Luma, shaved
 from jiqa.ops.filters import Border, box_reduce, gaussian_taps, pad_planes, separable
 from jiqa.ops.guarded import power
 from jiqa.ops.resizing import resize
+from jiqa.support.errors import InputError, choices
 
 WindowName: TypeAlias = Literal["gaussian", "uniform"]
 Edges: TypeAlias = Literal["valid", "reflect", "replicate"]

@@ -5,9 +5,9 @@ from jiqa.models.diqam import DIQaM, WaDIQaM
 from jiqa.models.network import Network
 from jiqa.models.perceptual import DISTS, LPIPS
 from jiqa.models.plain import SCNN, VGG16, AlexNet, Shallow
-from jiqa.models.pretrained import load_pretrained
 from jiqa.models.resnet import BSPIQA, ResNet18, ResNet50
 from jiqa.models.two_scale import TwoScale
+from jiqa.models.weights.pretrained import load_pretrained
 
 __all__ = [
     "BSPIQA",

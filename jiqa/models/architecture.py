@@ -5,7 +5,6 @@ from typing import Any, Literal, TypeAlias
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from jiqa.errors import choices
 from jiqa.models.classical import Brisque, Niqe
 from jiqa.models.dinov2 import DINOv2Small
 from jiqa.models.diqam import DIQaM, WaDIQaM
@@ -14,8 +13,9 @@ from jiqa.models.photo import PhotoMobileNet, PhotoResNet, PhotoSigLIP, PhotoTra
 from jiqa.models.plain import SCNN, VGG16, AlexNet, Shallow
 from jiqa.models.resnet import ResNet18, ResNet50
 from jiqa.models.two_scale import TwoScale
-from jiqa.records import Positive, Record, Side
-from jiqa.registry import Registry
+from jiqa.support.errors import choices
+from jiqa.support.records import Positive, Record, Side
+from jiqa.support.registry import Registry
 
 NetworkOptions: TypeAlias = dict[str, bool | int | float | str]
 _BUILT_IN: dict[str, type[Network]] = {

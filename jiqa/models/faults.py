@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jiqa import ops
-from jiqa.faults import FAULTS, LOCAL_FAULTS
 from jiqa.models.sheet_parts import PATCH
+from jiqa.support.faults import FAULTS, LOCAL_FAULTS
 
 _WIDTH = 128
 _POOLED_WIDTH = 16  # for each local fault, at each scale

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jiqa import progress
-from jiqa.errors import InputError, choices, listing
 from jiqa.models.plain import VGG16, AlexNet
-from jiqa.models.weight_files import locate, read_weights
+from jiqa.models.weights.files import locate, read_weights
+from jiqa.support import progress
+from jiqa.support.errors import InputError, choices, listing
 
 log = logging.getLogger(__name__)
 

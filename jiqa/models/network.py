@@ -9,8 +9,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
-from jiqa.errors import InputError
 from jiqa.models.layers import Dense, Dropout, Training
+from jiqa.support.errors import InputError
 
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)
@@ -50,7 +50,7 @@ class Network(nn.Module):
     smallest_side: ClassVar[int] = 1
     takes_any_size: ClassVar[bool] = True  # from the smallest side up, with the same weights
     is_fitted: ClassVar[bool] = False  # in one go, and not trained in steps
-    takes_sheets: ClassVar[bool] = False  # of `jiqa.data.sheets`, in place of crops
+    takes_sheets: ClassVar[bool] = False  # of `jiqa.images.sheets`, in place of crops
     own_layers: ClassVar[tuple[str, ...]] = HEADS  # that a checkpoint need not fill
 
     @property

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 from flax.linen.module import InterceptorContext
 from jaxtyping import Array
 
-from jiqa.errors import InputError
 from jiqa.models.layers import Training
 from jiqa.models.network import Network
 from jiqa.ops.normalisation import batch_moments
+from jiqa.support.errors import InputError
 
 # What a module may call the argument that says whether it trains, and that argument's value when it does.
 _MODES = {"train": True, "training": True, "is_training": True, "deterministic": False}

@@ -12,8 +12,6 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
-from jiqa.errors import InputError
-from jiqa.faults import FAULTS
 from jiqa.models import dinov2, mobilenet, siglip
 from jiqa.models.dinov2 import DINOv2Small
 from jiqa.models.faults import FaultFinder
@@ -23,6 +21,8 @@ from jiqa.models.pooling import mean_and_log_deviation, mean_and_variance
 from jiqa.models.resnet import Block, ResNet18, stem
 from jiqa.models.sheet_parts import SHEET_SIZE, SIDE, VIEWS, patches_of, thumbnails_of, views_of
 from jiqa.ops.platforms import written_out
+from jiqa.support.errors import InputError
+from jiqa.support.faults import FAULTS
 
 FINDER = "faults"  # its layer's name
 FINDINGS = 2 * len(FAULTS) + 1

@@ -12,8 +12,8 @@ from jaxtyping import Array
 from jiqa.models.layers import Conv, Dropout, Training
 from jiqa.models.network import EIGHT_BIT_STEP, OUTPUT_LAYER, Network, dense
 from jiqa.ops import relu
-from jiqa.ops.integers import ceil_div
 from jiqa.ops.pooled_convolution import Pool
+from jiqa.support.integers import ceil_div
 
 
 class Shallow(Network):

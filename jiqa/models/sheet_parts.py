@@ -1,4 +1,4 @@
-"""The parts of a sheet, `[n, 2016, 224, 3]`, as `jiqa.data.sheets` lays it out."""
+"""The parts of a sheet, `[n, 2016, 224, 3]`, as `jiqa.images.sheets` lays it out."""
 
 from typing import Any
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jiqa.errors import InputError
 from jiqa.ops.ranges import check_range
+from jiqa.support.errors import InputError
 
 Luma: TypeAlias = bool | Literal["rounded"]
 _STUDIO_WEIGHTS = (65481, 128553, 24966)  # of BT.601, in thousandths

@@ -10,11 +10,11 @@ from jax import lax
 from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array, Float
 
-from jiqa.errors import InputError
 from jiqa.ops import winograd
-from jiqa.ops.integers import ceil_div
 from jiqa.ops.platforms import by_platform, unfused
 from jiqa.ops.products import product, sum_of_outer_products
+from jiqa.support.errors import InputError
+from jiqa.support.integers import ceil_div
 
 _BATCH_FOR_DENSE = 32  # enough to repay writing the kernel out for each position
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jiqa.errors import InputError
 from jiqa.ops.ranges import are_concrete
+from jiqa.support.errors import InputError
 
 
 def checked_mask(mask: Any, images_shape: tuple[int, ...] | None = None) -> Any:

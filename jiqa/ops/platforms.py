@@ -10,7 +10,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
-from jiqa.machine import core_count
+from jiqa.support.machine import core_count
 
 Result = TypeVar("Result")
 plain_forms = jax.make_user_context(False)  # within `plain_forms(True)`, only `plain` forms are traced: for converters

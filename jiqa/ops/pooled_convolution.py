@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from jiqa.ops import winograd
 from jiqa.ops.convolution import conv
-from jiqa.ops.integers import largest_divisor
 from jiqa.ops.platforms import by_platform, cores_for_each_device, plain_forms
 from jiqa.ops.pooling import max_pool
+from jiqa.support.integers import largest_divisor
 
 _CACHED_VALUES = 2**19  # for each core
 _FEW_CHANNELS = 4

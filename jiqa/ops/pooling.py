@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jiqa.errors import InputError
-from jiqa.ops.integers import ceil_div
 from jiqa.ops.platforms import by_platform, plain_forms, unfused
+from jiqa.support.errors import InputError
+from jiqa.support.integers import ceil_div
 
 _MOST_PLACES = 127  # in a window, to be counted in an int8
 

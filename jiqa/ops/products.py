@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jiqa.machine import has_intel_cpu
 from jiqa.ops.platforms import unfused
+from jiqa.support.machine import has_intel_cpu
 
 _NARROW, _PARTS = 64, 16
 _ONLY_SUMS_BY_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE"}

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jiqa.errors import InputError
+from jiqa.support.errors import InputError
 
 _OVERSHOOT = 0.2
 _MOST_STRAYS = 0.1  # the share of values that may lie beyond that, as those of unclipped noise do

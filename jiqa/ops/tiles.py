@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jiqa.ops.integers import ceil_div
 from jiqa.ops.platforms import unfused
+from jiqa.support.integers import ceil_div
 
 _CLASHING_TILES = 64
 _MOST_PIXELS_FOR_CONSTANTS = 2**13

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jiqa.machine import has_intel_cpu
-from jiqa.ops.integers import ceil_div
 from jiqa.ops.pooling import max_pool
 from jiqa.ops.products import all_by_onednn, transposed_copy
 from jiqa.ops.tiles import Tiling, added, cut, joined
+from jiqa.support.integers import ceil_div
+from jiqa.support.machine import has_intel_cpu
 
 _TILE = 4
 _WIDE = 192  # outputs of a kernel

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jiqa.data.dataset import LabelScale
+from jiqa.datasets.dataset import LabelScale
 from jiqa.parts.sampler import Crops, RandomCrops, Sampler
 from jiqa.scoring.model import Model
 from jiqa.scoring.pending import in_order

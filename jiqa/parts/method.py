@@ -6,17 +6,17 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jiqa.data.dataset import Dataset
-from jiqa.data.policy import CropPolicy
-from jiqa.errors import InputError
+from jiqa.datasets.dataset import Dataset
+from jiqa.images.policy import CropPolicy
 from jiqa.models import Network
 from jiqa.models.architecture import Architecture, NetworkOptions
 from jiqa.parts.objective import Metrics, Objective, setting
 from jiqa.parts.sampler import Items, Labels, RandomCrops, Sampler
 from jiqa.parts.stage_data import StageData
-from jiqa.records import Count, Record
 from jiqa.scoring.model import Model
 from jiqa.scoring.readouts import FirstOutput, Readout
+from jiqa.support.errors import InputError
+from jiqa.support.records import Count, Record
 
 LearnsFrom: TypeAlias = Literal["sources", "data", "either"]  # `either` takes sources where the config names any
 

@@ -7,7 +7,7 @@ import flax.struct
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jiqa.data.dataset import LabelScale
+from jiqa.datasets.dataset import LabelScale
 from jiqa.parts.sampler import Labels
 from jiqa.scoring.readouts import Readout
 

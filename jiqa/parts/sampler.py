@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from jiqa.data.store import ImageStore
+from jiqa.datasets.store import ImageStore
 from jiqa.distortions import Distortion
 from jiqa.parts.stage_data import StageData
-from jiqa.records import Size
+from jiqa.support.records import Size
 
 Labels: TypeAlias = dict[str, Any]  # arrays with a row for each group
 

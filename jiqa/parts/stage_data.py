@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from jiqa.data.dataset import Example, LabelScale
-from jiqa.data.pairs import Pairs, estimated_quality, pairs_among
-from jiqa.data.store import ImageStore, Picture
+from jiqa.datasets.dataset import Example, LabelScale
+from jiqa.datasets.pairs import Pairs, estimated_quality, pairs_among
+from jiqa.datasets.store import ImageStore, Picture
 from jiqa.distortions import Distortion
-from jiqa.records import Size
+from jiqa.support.records import Size
 
 _SOURCE_SIDE = 1024  # a larger source gives its centre: a codec would take seconds on each level of it
 

@@ -6,8 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jiqa.data.naming import short_name
-from jiqa.errors import InputError
+from jiqa.datasets.naming import short_name
 from jiqa.evaluation.agreement import overall
 from jiqa.evaluation.comparison import paired_gap
 from jiqa.evaluation.pooling import pool
@@ -15,6 +14,7 @@ from jiqa.evaluation.scored import Scored
 from jiqa.evaluation.wording import gap_text, statistic_of, with_spread
 from jiqa.reproduction.databases import Empty
 from jiqa.reproduction.lab import Lab, Recipe
+from jiqa.support.errors import InputError
 from jiqa.training.logs import read_metrics
 
 Published: TypeAlias = tuple[float | None, ...]  # SROCC, and then PLCC

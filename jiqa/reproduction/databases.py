@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from itertools import chain
 from pathlib import Path
 
-from jiqa.data.naming import DATABASES
-from jiqa.errors import InputError, choices
+from jiqa.datasets.naming import DATABASES
 from jiqa.experiment.candidates import names_a_table
+from jiqa.support.errors import InputError, choices
 
 SOURCES = "sources"  # any folder of photographs, in Waterloo's place
 
@@ -56,7 +56,7 @@ class Databases:
         return self.stand_ins.get(database_of(spelling), spelling)
 
     def prepare(self, *places: Iterable[str]) -> None:
-        from jiqa.data.databases import prepare  # slow to import
+        from jiqa.datasets.databases import prepare  # slow to import
 
         for place in chain(*places):
             if (path := self._paths.get(database_of(place))) and place not in {
@@ -67,7 +67,7 @@ class Databases:
                 self._checked.add(place)
 
     def _is_prepared(self, spelling: str) -> bool:
-        from jiqa.data.databases import is_prepared  # slow to import
+        from jiqa.datasets.databases import is_prepared  # slow to import
 
         if spelling not in self._prepared:
             self._prepared[spelling] = is_prepared(spelling)

@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jiqa.data.naming import open_scored
-from jiqa.devices import compute_dtype
+from jiqa.datasets.naming import open_scored
 from jiqa.experiment.config import Settings
 from jiqa.experiment.inputs import data_key
 from jiqa.experiment.job import Job
@@ -28,6 +27,7 @@ from jiqa.models.variables import variable_shapes
 from jiqa.ops.platforms import plain_forms
 from jiqa.parts.method import Method
 from jiqa.reproduction.databases import database_of
+from jiqa.support.devices import compute_dtype
 from jiqa.training.stage import Stage
 
 SHARE_OF_PEAK = 0.4  # an assumption, for all networks and devices

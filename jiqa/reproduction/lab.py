@@ -8,7 +8,6 @@ from typing import Any
 
 from flax.traverse_util import flatten_dict
 
-from jiqa.errors import InputError, choices
 from jiqa.experiment.candidates import of_model
 from jiqa.experiment.comparing import on_test, reopened
 from jiqa.experiment.config import Config
@@ -16,9 +15,10 @@ from jiqa.experiment.config_files import load_config
 from jiqa.experiment.job import Job, plan_job
 from jiqa.experiment.outcomes import HELD_OUT, Outcome, Test, read_outcome
 from jiqa.experiment.workdir import SHARED_STAGES, default_workdir
-from jiqa.files import folder_name
 from jiqa.reproduction.databases import Databases, Empty, database_of
-from jiqa.training import hosts
+from jiqa.support import hosts
+from jiqa.support.errors import InputError, choices
+from jiqa.support.files import folder_name
 from jiqa.training.stage import Stage
 
 log = logging.getLogger(__name__)

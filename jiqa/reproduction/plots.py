@@ -7,9 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from jiqa.data.images import load_image
-from jiqa.data.naming import open_sources, short_name
-from jiqa.data.policy import centre
+from jiqa.datasets.naming import open_sources, short_name
 from jiqa.distortions import RECIPES
 from jiqa.evaluation import charts
 from jiqa.evaluation.agreement import overall
@@ -17,6 +15,8 @@ from jiqa.experiment.comparing import reopened
 from jiqa.experiment.config import Config
 from jiqa.experiment.run import stages_to_run
 from jiqa.experiment.workdir import held_out_sources
+from jiqa.images.loading import load_image
+from jiqa.images.policy import centre
 from jiqa.reproduction.cells import Cell, Item, or_reason
 from jiqa.reproduction.databases import Empty
 from jiqa.reproduction.lab import Lab, Recipe

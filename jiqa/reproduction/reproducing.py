@@ -7,15 +7,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from jiqa import outputs
-from jiqa.errors import InputError, choices
 from jiqa.evaluation.report import render
 from jiqa.experiment.job import Job
-from jiqa.files import write_json, write_whole
 from jiqa.reproduction.cells import Item
 from jiqa.reproduction.databases import Empty, database_of
 from jiqa.reproduction.lab import Lab, Recipe
 from jiqa.reproduction.papers import PAPERS
+from jiqa.support import outputs
+from jiqa.support.errors import InputError, choices
+from jiqa.support.files import write_json, write_whole
 
 log = logging.getLogger(__name__)
 _VERSION = 1

@@ -17,10 +17,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jiqa.devices import AXIS, is_cpu, local_mesh
 from jiqa.models import Network
 from jiqa.models.variables import Variables
 from jiqa.scoring.pending import Pending
+from jiqa.support.devices import AXIS, is_cpu, local_mesh
 
 _CPU_PIXELS = 8 * 224**2  # in a chunk
 _MOST_CPU_CROPS = 120

@@ -4,7 +4,7 @@ import math
 import os
 from typing import NamedTuple
 
-from jiqa.errors import InputError
+from jiqa.support.errors import InputError
 
 
 class Entry(NamedTuple):

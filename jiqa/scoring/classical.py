@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jiqa import metrics
-from jiqa.errors import InputError
 from jiqa.metrics import any_size
 from jiqa.metrics.niqe import FEATURES, whole_blocks
 from jiqa.metrics.planes import SMALLEST_SIDES, TAKE_ANY_BANDS
@@ -19,6 +18,7 @@ from jiqa.metrics.ssim import Edges, WindowName, whole_map
 from jiqa.scoring.catalogue import METRICS
 from jiqa.scoring.reading import Checked, Reading
 from jiqa.scoring.scorer import QualityMap, Scorer
+from jiqa.support.errors import InputError
 
 
 class _GreySwitches(Reading, frozen=True):

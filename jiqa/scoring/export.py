@@ -8,14 +8,14 @@ import onnx.parser
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
-from jiqa.errors import InputError
 from jiqa.ops.platforms import plain_forms
 from jiqa.scoring.catalogue import PERCEPTUAL
 from jiqa.scoring.learned import LearnedScorer
 from jiqa.scoring.model import Model
 from jiqa.scoring.onnx_policy import pooling, views
 from jiqa.scoring.scorer import Scorer
-from jiqa.version import __version__
+from jiqa.support.errors import InputError
+from jiqa.support.version import __version__
 
 _OPSET, _IR_VERSION = 21, 10
 _INPUTS = ("images", "references")

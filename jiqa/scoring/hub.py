@@ -6,15 +6,15 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from jiqa.errors import InputError
-from jiqa.files import write_whole
-from jiqa.markup import markdown_text
-from jiqa.models.weight_files import hub_file, why_no_download
+from jiqa.models.weights.files import hub_file, why_no_download
 from jiqa.scoring.catalogue import describe_scale
 from jiqa.scoring.learned import LearnedScorer
 from jiqa.scoring.model import Model
 from jiqa.scoring.saved_model import DESCRIPTION, WEIGHTS, plugins_of
-from jiqa.version import __version__
+from jiqa.support.errors import InputError
+from jiqa.support.files import write_whole
+from jiqa.support.markup import markdown_text
+from jiqa.support.version import __version__
 
 log = logging.getLogger(__name__)
 PREFIX = "hf://"

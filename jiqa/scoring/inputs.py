@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from jiqa.data.decoding.pillow import from_callers_image
-from jiqa.data.folders import find_images
-from jiqa.data.images import HeldImage, memory_share, naming_faults, read_raster
-from jiqa.data.raster import Raster, raster_of
-from jiqa.data.threads import Result, map_ahead
-from jiqa.errors import InputError
+from jiqa.images.decoding.pillow import from_callers_image
+from jiqa.images.folders import find_images
+from jiqa.images.loading import HeldImage, memory_share, naming_faults, read_raster
+from jiqa.images.raster import Raster, raster_of
+from jiqa.support.errors import InputError
+from jiqa.support.threads import Result, map_ahead
 
 _IMAGE = "The image"
 _REFERENCE = "The reference"

@@ -12,8 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
-from jiqa.data.policy import cut_mirrored, mirrored
-from jiqa.errors import InputError
+from jiqa.images.policy import cut_mirrored, mirrored
 from jiqa.models.classical import Fitted
 from jiqa.models.variables import Variables
 from jiqa.ops.ranges import nan_if_off_scale
@@ -22,6 +21,7 @@ from jiqa.scoring.model import Model
 from jiqa.scoring.pending import Pending
 from jiqa.scoring.reading import Checked
 from jiqa.scoring.scorer import QualityMap, Scorer
+from jiqa.support.errors import InputError
 
 _MAP_PIXELS = 256 * 224**2  # that a map looks at; in a larger image its windows thin out
 

@@ -10,11 +10,11 @@ from typing import Any
 import jax.numpy as jnp
 import msgspec
 
-from jiqa.errors import InputError, choices
-from jiqa.registry import Registry
 from jiqa.scoring.catalogue import ALIASES, DEFAULT_MODEL, METRICS, PERCEPTUAL, refuse_removed, shipped_name
 from jiqa.scoring.classical import MetricScorer, niqe_from_matlab
 from jiqa.scoring.scorer import Scorer
+from jiqa.support.errors import InputError, choices
+from jiqa.support.registry import Registry
 
 _WITH_OPTIONS = re.compile(r"(.+):(\w+=.*)")
 _TRUTHS = {"true": True, "false": False}

@@ -10,8 +10,8 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from PIL import Image
 
-from jiqa.files import write_whole
 from jiqa.scoring.scorer import QualityMap
+from jiqa.support.files import write_whole
 
 _LONGER_SIDE, _SHORTER_SIDE, _DPI = 640, 200, 100  # of a panel, in pixels
 

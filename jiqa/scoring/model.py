@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from jiqa.data.dataset import LabelScale, TrainingData
-from jiqa.data.policy import CropPolicy
+from jiqa.datasets.dataset import LabelScale, TrainingData
+from jiqa.images.policy import CropPolicy
 from jiqa.models import Network
 from jiqa.models.architecture import Architecture, NetworkOptions
 from jiqa.models.variables import Variables

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from onnx import TensorProto
 
-from jiqa.data.policy import CropPolicy
+from jiqa.images.policy import CropPolicy
 from jiqa.scoring.onnx_sheets import sheets
 from jiqa.scoring.onnx_text import integers
 

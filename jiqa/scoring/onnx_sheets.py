@@ -1,8 +1,8 @@
-"""`jiqa.data.sheets` in ONNX's text form. It works from the input's shape, which leaves the height and width free."""
+"""`jiqa.images.sheets` in ONNX's text form. It works from the input's shape, which leaves the height and width free."""
 
 from onnx import TensorProto
 
-from jiqa.data.sheets import VIEWING_SIDE
+from jiqa.images.sheets import VIEWING_SIDE
 from jiqa.models.sheet_parts import GRID, PATCH, SIDE
 from jiqa.scoring.onnx_text import integers
 

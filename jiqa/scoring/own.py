@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
-from jiqa.errors import InputError
 from jiqa.ops.ranges import nan_if_off_scale
 from jiqa.scoring.pending import Pending, finished
 from jiqa.scoring.reading import Checked
 from jiqa.scoring.scorer import QualityMap, Scorer
+from jiqa.support.errors import InputError
 
 
 class OwnScorer(Scorer):

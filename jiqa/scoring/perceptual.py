@@ -12,7 +12,6 @@ from jaxtyping import Array, ArrayLike
 from PIL import Image
 
 from jiqa import ops
-from jiqa.errors import InputError
 from jiqa.models.perceptual import DISTS, LPIPS
 from jiqa.models.perceptual.backbones import Params
 from jiqa.models.perceptual.distance import Distance, Moments, summed_at
@@ -22,6 +21,7 @@ from jiqa.scoring.reading import Checked, Reading
 from jiqa.scoring.scorer import QualityMap, Scorer
 from jiqa.scoring.tile_queue import Comparison, DeviceParams, TileQueue, cores, geometry_of, programs, stacked
 from jiqa.scoring.tiles import tiles_of
+from jiqa.support.errors import InputError
 
 _RESIZED_SIDE = 256
 

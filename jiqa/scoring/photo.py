@@ -12,18 +12,18 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jiqa import ops
-from jiqa.data.sheets import sheet_of, spread_squares
-from jiqa.faults import FAULTS, LOCAL_FAULTS, Verdict
+from jiqa.images.sheets import sheet_of, spread_squares
 from jiqa.models.faults import FaultFinder
 from jiqa.models.photo import FINDER
 from jiqa.models.sheet_parts import PATCH
-from jiqa.records import Size
 from jiqa.scoring.learned import LearnedScorer
 from jiqa.scoring.model import Model
 from jiqa.scoring.pending import Pending
 from jiqa.scoring.reading import Checked
 from jiqa.scoring.readouts import LessFaults
 from jiqa.scoring.scorer import QualityMap
+from jiqa.support.faults import FAULTS, LOCAL_FAULTS, Verdict
+from jiqa.support.records import Size
 
 _MAP_PATCHES = 1024  # in a call; a map takes four calls at most
 _MAP_CELLS = 4 * _MAP_PATCHES

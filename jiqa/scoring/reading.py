@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
-from jiqa.data.colour_spaces import are_alike
-from jiqa.data.notices import LeftOut, Notice
-from jiqa.data.raster import Raster, checked_together
-from jiqa.errors import InputError
+from jiqa.images.colour_spaces import are_alike
+from jiqa.images.notices import LeftOut, Notice
+from jiqa.images.raster import Raster, checked_together
 from jiqa.ops.colour import shaved, studio_luma
 from jiqa.ops.masks import checked_mask
-from jiqa.records import Natural, Positive, Record
+from jiqa.support.errors import InputError
+from jiqa.support.records import Natural, Positive, Record
 
 _REFUSALS = {
     LeftOut.FRAMES: "has several pages or frames, and a pair is compared as one picture. Save each as a file",

@@ -6,11 +6,11 @@ import jax
 import msgspec
 import numpy as np
 
-from jiqa.data.dataset import LabelScale
+from jiqa.datasets.dataset import LabelScale
 from jiqa.distortions.distortion import array_module
-from jiqa.faults import FAULTS
-from jiqa.records import Record, tag_of
-from jiqa.registry import Registry
+from jiqa.support.faults import FAULTS
+from jiqa.support.records import Record, tag_of
+from jiqa.support.registry import Registry
 
 _KNEE = 0.1
 _SOUND_QUALITY = 0.55

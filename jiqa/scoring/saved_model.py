@@ -14,17 +14,17 @@ import numpy as np
 import safetensors.numpy
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from jiqa import migrate
-from jiqa.data.dataset import LabelScale, TrainingData
-from jiqa.data.policy import CropPolicy
-from jiqa.errors import InputError
-from jiqa.files import write_json, write_whole
+from jiqa.datasets.dataset import LabelScale, TrainingData
+from jiqa.images.policy import CropPolicy
 from jiqa.models.architecture import NETWORKS, Architecture, NetworkOptions
 from jiqa.models.variables import Variables, fits
-from jiqa.records import Record, tag_of
-from jiqa.registry import VARIABLE
 from jiqa.scoring.model import Model
 from jiqa.scoring.readouts import READOUTS, Readout
+from jiqa.support import migrate
+from jiqa.support.errors import InputError
+from jiqa.support.files import write_json, write_whole
+from jiqa.support.records import Record, tag_of
+from jiqa.support.registry import VARIABLE
 
 FORMAT_VERSION = 2
 DESCRIPTION = "model.json"

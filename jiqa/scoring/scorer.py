@@ -13,16 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jiqa.data.dataset import TrainingData
-from jiqa.data.notices import Notice, Notices
-from jiqa.data.references import References
-from jiqa.errors import InputError
+from jiqa.datasets.dataset import TrainingData
+from jiqa.images.notices import Notice, Notices
+from jiqa.images.references import References
 from jiqa.ops.masks import checked_mask
 from jiqa.ops.platforms import is_tracing
 from jiqa.scoring.catalogue import describe_scale
 from jiqa.scoring.inputs import Pair, is_folder, map_pairs, raster_or_cause, read_pair, unbatch
 from jiqa.scoring.pending import MOST_WAITING, Pending, finished, in_order
 from jiqa.scoring.reading import Checked, Reading
+from jiqa.support.errors import InputError
 
 
 class QualityMap(NamedTuple):

@@ -17,13 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jiqa.machine import release_memory
 from jiqa.models.perceptual import backbones
 from jiqa.models.perceptual.backbones import Params
 from jiqa.models.perceptual.distance import Formula, Moments
 from jiqa.ops.products import jit_with_fast_products
 from jiqa.scoring.pending import Pending
 from jiqa.scoring.tiles import Tile, tiles_of
+from jiqa.support.machine import release_memory
 
 Item = TypeVar("Item")
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
 
-from jiqa.errors import InputError
 from jiqa.models.variables import Variables
-from jiqa.training import hosts
+from jiqa.support import hosts
+from jiqa.support.errors import InputError
 from jiqa.training.stage import Stage
 from jiqa.training.step import State, starting_state
 

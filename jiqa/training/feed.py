@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jiqa.data.threads import map_ahead
-from jiqa.machine import core_count, memory_bytes
-from jiqa.ops.integers import ceil_div
+from jiqa.support.integers import ceil_div
+from jiqa.support.machine import core_count, memory_bytes
+from jiqa.support.threads import map_ahead
 from jiqa.training.batch import Batch
 from jiqa.training.programs import Programs, Steps
 from jiqa.training.repeat import Repeat

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jiqa.errors import Diverged
 from jiqa.models.variables import Variables
-from jiqa.training import hosts
+from jiqa.support import hosts
+from jiqa.support.errors import Diverged
 from jiqa.training.checkpoints import Checkpoint, Checkpoints, checkpoint_folder
 from jiqa.training.feed import Span
 from jiqa.training.logs import Progress, StepLog

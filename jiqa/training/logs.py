@@ -15,9 +15,9 @@ from tensorboardX.proto.event_pb2 import Event, SessionLog
 from tensorboardX.proto.summary_pb2 import Summary
 from tqdm import tqdm
 
-from jiqa.files import lock_in, naming_errors, write_whole
-from jiqa.progress import bar
-from jiqa.training import hosts
+from jiqa.support import hosts
+from jiqa.support.files import lock_in, naming_errors, write_whole
+from jiqa.support.progress import bar
 from jiqa.training.repeat import Repeat, label_of
 
 log = logging.getLogger(__name__)

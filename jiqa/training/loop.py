@@ -19,7 +19,7 @@ from jax.sharding import Mesh
 
 from jiqa.models import Network
 from jiqa.models.variables import Variables, output_count, starting_variables, variable_shapes
-from jiqa.training import hosts
+from jiqa.support import hosts
 from jiqa.training.checkpoints import Checkpoint, starting_checkpoint
 from jiqa.training.feed import Call, feed
 from jiqa.training.journal import Journal, Report

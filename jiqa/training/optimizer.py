@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jiqa.errors import choices
-from jiqa.records import Count, Natural, NonNegative, Positive, Record, Share
-from jiqa.registry import Registry
+from jiqa.support.errors import choices
+from jiqa.support.records import Count, Natural, NonNegative, Positive, Record, Share
+from jiqa.support.registry import Registry
 
 
 class Schedule(Record, frozen=True):

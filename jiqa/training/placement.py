@@ -16,9 +16,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jiqa.devices import AXIS, is_cpu
 from jiqa.ops.platforms import cores_for_each_device
-from jiqa.training import hosts
+from jiqa.support import hosts
+from jiqa.support.devices import AXIS, is_cpu
 
 RUN = "run"
 _PER_DEVICE = PartitionSpec((RUN, AXIS))

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jiqa.devices import AXIS, is_cpu
 from jiqa.models import Network
 from jiqa.models.variables import Variables
 from jiqa.parts.objective import Metrics
 from jiqa.parts.sampler import Labels
 from jiqa.scoring.batching import outputs_of
+from jiqa.support.devices import AXIS, is_cpu
 from jiqa.training.batch import Batch, Inputs, Layout
 from jiqa.training.checkpoints import Best
 from jiqa.training.placement import Placement

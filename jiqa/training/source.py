@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jiqa.data.atlas import Atlas, cut_from_atlas
-from jiqa.devices import is_cpu, platform_of
+from jiqa.datasets.atlas import Atlas, cut_from_atlas
 from jiqa.parts.sampler import Crops, Sampler
-from jiqa.training import hosts
+from jiqa.support import hosts
+from jiqa.support.devices import is_cpu, platform_of
 from jiqa.training.batch import Inputs
 from jiqa.training.repeat import Repeat
 

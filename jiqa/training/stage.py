@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from jiqa.parts.method import AnyLearner
 from jiqa.parts.sampler import Sampler
-from jiqa.records import Count, Natural, NonNegative, Record
+from jiqa.support.records import Count, Natural, NonNegative, Record
 from jiqa.training.optimizer import Optimizer
 
 INTERVALS = ("log_every", "validate_every", "checkpoint_every")  # keys that change no weight

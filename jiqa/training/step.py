@@ -13,7 +13,6 @@ import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jiqa.devices import AXIS
 from jiqa.distortions import Distortion
 from jiqa.distortions.on_device import apply_pointwise
 from jiqa.models import Network
@@ -21,6 +20,7 @@ from jiqa.models.layers import Training
 from jiqa.models.variables import Variables
 from jiqa.parts.objective import Metrics, Objective
 from jiqa.parts.sampler import Labels
+from jiqa.support.devices import AXIS
 from jiqa.training.batch import Batch, Inputs, Layout
 from jiqa.training.optimizer import Optimizer, build_optimizer, learning_rate, rate_factors
 

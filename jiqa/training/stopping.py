@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from jiqa.training import hosts
+from jiqa.support import hosts
 
 
 class Stopped(KeyboardInterrupt):

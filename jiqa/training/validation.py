@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jiqa.data.threads import map_ahead
-from jiqa.devices import is_cpu
 from jiqa.parts.sampler import Plan
+from jiqa.support.devices import is_cpu
+from jiqa.support.threads import map_ahead
 from jiqa.training.checkpoints import Best, Checkpoint
 from jiqa.training.feed import stacked
 from jiqa.training.programs import Chunk, HeldOut, PackedMetrics, Programs

@@ -14,7 +14,7 @@ from jiqa.metrics.planes import serial_fft_options
 from jiqa.metrics.similarity import LEAST_WEIGHT, scale_factor
 from jiqa.metrics.vsi import FLAT, SALIENCY_SIDE, local_terms, small_saliency
 from jiqa.ops.filters import box_padding
-from jiqa.ops.integers import ceil_div
+from jiqa.support.integers import ceil_div
 
 _small_saliency = jax.jit(small_saliency, compiler_options=FOR_SHORT_LOOPS | (serial_fft_options() or {}))
 

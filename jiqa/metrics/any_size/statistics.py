@@ -12,7 +12,7 @@ from jiqa.metrics.any_size.pixels import FOR_SHORT_LOOPS, among_zeros, rounded_g
 from jiqa.metrics.any_size.resizing import resized, resizing_matrix
 from jiqa.metrics.brisque import features_from_sums
 from jiqa.metrics.scene_statistics import NEIGHBOURS, Sums, normalised_within
-from jiqa.ops.integers import ceil_div
+from jiqa.support.integers import ceil_div
 
 _SIDES = (64, 128, 256)  # of the squares that are normalised in a call; a small image takes the first that it fits
 _REACH = 3  # of the window

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jiqa.ops.integers import ceil_div
+from jiqa.support.integers import ceil_div
 
 _HEIGHTS = (128, 256, 512)  # in places, to which the margin adds
 _CALL = 80  # a call costs as much as so many rows

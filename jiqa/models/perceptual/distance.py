@@ -14,7 +14,6 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
-from jiqa.errors import InputError
 from jiqa.models.imagenet import convolutions
 from jiqa.models.perceptual import backbones
 from jiqa.models.perceptual.backbones import Levels, Params
@@ -22,6 +21,7 @@ from jiqa.ops.chunks import in_chunks
 from jiqa.ops.masks import checked_mask
 from jiqa.ops.platforms import by_platform
 from jiqa.ops.ranges import nan_if_off_scale
+from jiqa.support.errors import InputError
 
 
 class Moments(NamedTuple):

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jiqa.errors import InputError, choices
 from jiqa.models.perceptual.backbones import ALEXNET, VGG, Params
 from jiqa.models.perceptual.distance import Distance, Formula, Moments, by_level, count_of, mean_of
 from jiqa.ops.guarded import root
 from jiqa.ops.platforms import unfused_on_cpu, written_out
+from jiqa.support.errors import InputError, choices
 
 
 class LPIPS(Distance):

@@ -1,1 +1,0 @@
-"""Images, tables, databases, splits and input pipelines."""

@@ -1,0 +1,1 @@
+"""Tables, databases, splits, and the images that training cuts its crops from."""

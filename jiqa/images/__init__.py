@@ -1,0 +1,1 @@
+"""Anything to a `Raster`; folders of images; matching their names."""

@@ -1,0 +1,1 @@
+"""The authors' trained weights, as saved models."""

@@ -1,0 +1,1 @@
+"""What every part needs: errors, files, devices, hosts, progress and stored formats."""
