@@ -1,25 +1,21 @@
 """Keeps what was read from a compiled program. Compiling takes minutes, and many presets differ only in their data."""
 
-import hashlib
 import json
 import os
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jax
 
 from benchmarks.timing import peak_device_bytes
-from jiqa.support.files import cache_folder, write_json
+from jiqa.support.cache import cached
 
 
 def compiled_program(lowered: Any, compiler: str) -> dict[str, Any]:
     """The "text" that `compiler` makes, a GPU's "thunks", and each device's "peak_bytes" and "flops"."""
     facts = [compiler, jax.__version__, os.environ.get("XLA_FLAGS"), lowered.as_text()]
-    identity = hashlib.sha256(json.dumps(facts).encode()).hexdigest()
-    return _kept(cache_folder() / "estimates" / f"{identity[:32]}.json", lambda: _compile(lowered))
+    return dict(json.loads(cached("estimates", facts, lambda: json.dumps(_compile(lowered)).encode()).item()))
 
 
 def _compile(lowered: Any) -> dict[str, Any]:
@@ -28,12 +24,3 @@ def _compile(lowered: Any) -> dict[str, Any]:
         thunks = "".join(file.read_text() for file in Path(dump).glob("*thunk_sequence_after_thunk_passes.txt"))
     flops = (compiled.cost_analysis() or {}).get("flops", 0)
     return {"text": compiled.as_text(), "thunks": thunks, "peak_bytes": peak_device_bytes(compiled), "flops": flops}
-
-
-def _kept(file: Path, make: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    with suppress(OSError, ValueError):
-        return dict(json.loads(file.read_bytes()))
-    content = make()
-    with suppress(OSError):
-        write_json(file, content)
-    return content

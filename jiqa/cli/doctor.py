@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from jiqa.cli.output import printable_lines
-from jiqa.support.files import cache_folder
+from jiqa.support.cache import cache_folder
 from jiqa.support.version import __version__
 
 _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "numpy", "pillow")

@@ -16,7 +16,7 @@ from typing import Any
 
 import jax
 
-from jiqa.support.files import cache_folder
+from jiqa.support.cache import cache_folder
 from jiqa.support.machine import core_count, memory_bytes, release_memory, visible_core_count
 
 _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8  # of malloc.h

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import filelock
 import numpy as np
 
-from jiqa.support.files import cache_folder
+from jiqa.support.cache import cache_folder
 
 _VERSION = 1  # to be raised when the records, or a distortion's results, change
 _FIELDS = struct.Struct("<16sQI")  # the digest of the image's name, the count of its bytes, and their checksum

@@ -1,9 +1,6 @@
 """VSI of whole images, as labels that need no people. Each is computed once, and kept on disk under its content."""
 
-import contextlib
-import hashlib
-import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,20 +9,22 @@ from jiqa.datasets.store import ImageStore, distorted
 from jiqa.datasets.survey import content_hash, files_of
 from jiqa.distortions import Distortion
 from jiqa.metrics import any_size, vsi
-from jiqa.support.files import cache_folder, write_whole
+from jiqa.support.cache import cached
 
-_VERSION = 1  # to be raised when VSI or a distortion changes its values
+_NAMESPACE = "vsi-1"  # its version is raised when VSI or a distortion changes its values
 
 
 def vsi_of_pair(image: np.ndarray, reference: np.ndarray) -> float:
     """For the built-in data, whose images have one size and whose labels must not move by a rounding."""
-    return _kept([content_hash(image), content_hash(reference)], 1, lambda: [float(vsi(image, reference))])[0]
+    return float(
+        cached(_NAMESPACE, [content_hash(image), content_hash(reference)], lambda: float(vsi(image, reference)))
+    )
 
 
 def vsi_of_stored(store: ImageStore, example: Example, image: int, reference: int) -> float:
     """VSI of an example whose files have these store numbers. They are decoded only if the value is not cached."""
     identity = [store.hashes[file] for file in files_of(example)]
-    return _kept(identity, 1, lambda: [any_size.vsi(store.pixels(image), store.pixels(reference))])[0]
+    return float(cached(_NAMESPACE, identity, lambda: any_size.vsi(store.pixels(image), store.pixels(reference))))
 
 
 def vsi_of_levels(store: ImageStore, source: Example, recipe: Sequence[Distortion], numbers: np.ndarray) -> list[float]:
@@ -39,17 +38,4 @@ def vsi_of_levels(store: ImageStore, source: Example, recipe: Sequence[Distortio
         return store.pixels(numbers[kind, level])
 
     identity = [content_hash(pristine), source.name, [(d.name, d.strengths) for d in recipe]]  # the name seeds noise
-    return _kept(identity, len(cases), lambda: [any_size.vsi(whole(*case), pristine) for case in cases])
-
-
-def _kept(identity: object, count: int, compute: Callable[[], list[float]]) -> list[float]:
-    """Cache a value on disk. A damaged entry is computed again, and a read-only cache is ignored."""
-    file = cache_folder() / f"vsi-{_VERSION}" / f"{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:32]}.json"
-    with contextlib.suppress(OSError, ValueError, TypeError):
-        values = [float(value) for value in json.loads(file.read_bytes())]
-        if len(values) == count and all(0 < value <= 1.001 for value in values):
-            return values
-    values = compute()
-    with contextlib.suppress(OSError):
-        write_whole(file, json.dumps(values))
-    return values
+    return list(cached(_NAMESPACE, identity, lambda: [any_size.vsi(whole(*case), pristine) for case in cases]).tolist())

@@ -84,14 +84,6 @@ def lock_in(workdir: Path, name: str) -> "BaseFileLock":
     return FileLock(workdir / ".locks" / name)
 
 
-def cache_folder() -> Path:
-    """Where jiqa keeps what it can make again."""
-    try:
-        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jiqa"
-    except RuntimeError:  # a user with no home gets a folder that cannot be made
-        return Path(os.devnull, "jiqa")
-
-
 def spreadsheet_text(text: str) -> str:
     """A CSV cell that a spreadsheet shows as text, and never runs as a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text

@@ -1,11 +1,8 @@
 """A frozen network's features of crops. They are kept on disk, so that a repeat, a test or a resumed fit is quick."""
 
-import contextlib
 import hashlib
-import io
-import zipfile
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -16,9 +13,9 @@ from jiqa.models.network import HEADS, OUTPUT_LAYER
 from jiqa.models.variables import Variables
 from jiqa.scoring.batching import BatchedNetwork, CropList, CropQueue
 from jiqa.scoring.pending import Pending, finished
-from jiqa.support.files import cache_folder, write_whole
+from jiqa.support import cache
 
-_VERSION = 2  # to be raised when a network's features change
+_NAMESPACE = "features-2"  # its version is raised when a network's features change
 _USUAL_COUNT = 5
 
 
@@ -28,18 +25,11 @@ class FrozenFeatures:
         self._variables = variables
 
     def __call__(self, crops: CropList) -> Pending:
-        """[crops, width]. A damaged entry is computed again, and a read-only cache is ignored."""
-        file = cache_folder() / f"features-{_VERSION}" / self._identity / f"{_digest(crops)}.npz"
-        with contextlib.suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), file.open("rb") as kept:
-            return finished(np.load(kept)["features"])  # the archive has a checksum
-
-        def keep(features: np.ndarray) -> np.ndarray:
-            np.savez(encoded := io.BytesIO(), features=features)
-            with contextlib.suppress(OSError):
-                write_whole(file, encoded.getvalue())
-            return features
-
-        return self._queue.add(crops).then(keep)
+        """[crops, width]."""
+        key = [self._identity, _digest(crops)]
+        if (features := cache.lookup(_NAMESPACE, key)) is not None:
+            return finished(features)
+        return self._queue.add(crops).then(partial(cache.store, _NAMESPACE, key))
 
     def outputs(self, crops: CropList) -> Pending:
         """The network's outputs: its last layer applied to the features."""
