@@ -29,7 +29,7 @@ from jiqa.methods.pqr import Probabilistic
 from jiqa.methods.rankiqa import Ranking
 from jiqa.models import Shallow
 from jiqa.parts.method import Method
-from jiqa.support.devices import local_mesh
+from jiqa.support.devices import CPU_PROFILE, GPU_PROFILE, local_mesh, override_profile
 from jiqa.support.machine import core_count
 from jiqa.training.feed import feed
 from jiqa.training.optimizer import Optimizer
@@ -104,7 +104,7 @@ def run(name: str, options: Options) -> Iterator[Row]:
     with (
         tempfile.TemporaryDirectory() as scratch,
         patch.dict(os.environ, XDG_CACHE_HOME=scratch),
-        patch("jiqa.training.programs.is_cpu", lambda _: not case.has_long_calls),
+        override_profile(GPU_PROFILE if case.has_long_calls else CPU_PROFILE),
     ):
         if options.images:
             files = _first_images(Path(options.images), case.images)

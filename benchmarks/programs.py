@@ -16,12 +16,12 @@ from jiqa.models import DISTS, LPIPS, Network
 from jiqa.models.perceptual.distance import Distance
 from jiqa.models.variables import output_count, variable_shapes
 from jiqa.scoring.batching import call_program, chunking, outputs_of
-from jiqa.support.devices import AXIS
+from jiqa.support.devices import AXIS, device_profile
 from jiqa.training.checkpoints import starting_checkpoint
 from jiqa.training.feed import local_steps, spans
 from jiqa.training.placement import Placement, plan_waves
 from jiqa.training.programs import compile_steps
-from jiqa.training.source import SHARE_OF_DEVICE_MEMORY, CropSource, choose_atlas
+from jiqa.training.source import CropSource, choose_atlas
 from jiqa.training.validation import Validation
 
 SCORING_CASES = tuple(f"{network}/score" for network in SCORERS)
@@ -120,7 +120,9 @@ class _Described(Placement):
 
 def _described_source(stage: PresetStage, mesh: Mesh, memory: float) -> CropSource:
     """As the real database would have it, whose atlas is `stage.scale` times the stand-in's."""
-    atlas, _ = choose_atlas("auto", stage.repeats, mesh, SHARE_OF_DEVICE_MEMORY * memory / stage.scale)
+    atlas, _ = choose_atlas(
+        "auto", stage.repeats, mesh, device_profile(mesh).atlas_share_of_memory * memory / stage.scale
+    )
     sampler = stage.repeats[0].sampler
     if atlas is None:
         return CropSource(sampler)

@@ -1,6 +1,7 @@
 import gc
 import os
 import tempfile
+from contextlib import ExitStack
 from importlib import metadata
 from pathlib import Path
 
@@ -40,6 +41,7 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 from jiqa.cli import main  # noqa: E402
+from jiqa.support.devices import override_profile  # noqa: E402
 from tests import samples  # noqa: E402
 
 
@@ -55,6 +57,13 @@ def pytest_collection_modifyitems(items):
 def pytest_runtest_setup(item):
     if ACCELERATOR and item.get_closest_marker("cpu_only"):
         pytest.skip("it needs several virtual CPU devices, or a CPU's float32 training")
+
+
+@pytest.fixture
+def set_profile():
+    """`override_profile`, until the test ends."""
+    with ExitStack() as stack:
+        yield lambda *profile, **sizes: stack.enter_context(override_profile(*profile, **sizes))
 
 
 @pytest.fixture(scope="module", autouse=True)

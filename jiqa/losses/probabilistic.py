@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jiqa.losses.arguments import full_precision, require_one_label_each
-from jiqa.ops.ranges import are_concrete
+from jiqa.ops.checks import are_concrete
 from jiqa.support.errors import InputError
 
 

@@ -6,9 +6,9 @@ from jaxtyping import Array, ArrayLike
 from jiqa.metrics.planes import grey, per_image, reduced_mask
 from jiqa.metrics.similarity import similarity
 from jiqa.ops.colour import Luma
+from jiqa.ops.cpu.fusion import fusion_barrier
 from jiqa.ops.filters import box_reduce, pad_planes, shifts
 from jiqa.ops.guarded import root
-from jiqa.ops.platforms import written_out
 
 
 def gmsd(
@@ -77,7 +77,7 @@ def _prewitt(plane: Array) -> Array:
 
 def _map(image: Array, reference: Array, round_grey: bool) -> Array:
     halved = (box_reduce(grey(x, round_grey), 2, "constant") for x in (image, reference))
-    return gradient_similarity(*(written_out(pad_planes(x, (1, 1), (1, 1), "constant")) for x in halved))
+    return gradient_similarity(*(fusion_barrier(pad_planes(x, (1, 1), (1, 1), "constant")) for x in halved))
 
 
 def _gmsd(image: Array, reference: Array, round_grey: bool, mask: Array | None = None) -> Array:

@@ -14,11 +14,10 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
+from jiqa.ops.checks import checked_mask, nan_if_off_scale
 from jiqa.ops.colour import Luma, as_checked_array, shaved, studio_luma
 from jiqa.ops.filters import as_floats, box_reduce, weighted_sum
-from jiqa.ops.masks import checked_mask
-from jiqa.ops.platforms import is_tracing, staged
-from jiqa.ops.ranges import nan_if_off_scale
+from jiqa.ops.platforms import force_jit, is_tracing
 from jiqa.support.errors import InputError
 
 SMALLEST_SIDES = {"psnr": 1, "ssim": 11, "ms_ssim": 176, "gmsd": 4, "fsim": 8, "vsi": 8, "niqe": 96, "brisque": 16}
@@ -150,7 +149,7 @@ def in_parts(function: Callable[[Any], Any], items: Any, pixels_each: int) -> An
         return jax.tree.map(lambda rows: rows[0], function(item[None]))
 
     count = _PIXELS_AT_ONCE // pixels_each
-    return staged(partial(jax.lax.map, xs=items, batch_size=count if count > 1 else None), one)
+    return force_jit(partial(jax.lax.map, xs=items, batch_size=count if count > 1 else None), one)
 
 
 def mean_in_strips(local: Callable[..., Array], planes: Sequence[Array], window: int) -> Array:
@@ -162,7 +161,7 @@ def mean_in_strips(local: Callable[..., Array], planes: Sequence[Array], window:
     def row_means(top: Array) -> Array:
         return local(*(jax.lax.dynamic_slice_in_dim(plane, top, height + window - 1) for plane in planes)).mean(axis=1)
 
-    means = staged(partial(jax.lax.map, xs=jnp.minimum(jnp.arange(0, rows, height), rows - height)), row_means)
+    means = force_jit(partial(jax.lax.map, xs=jnp.minimum(jnp.arange(0, rows, height), rows - height)), row_means)
     return jnp.concatenate([means[:-1].ravel(), means[-1, -rows % height :]]).mean()  # the last strip overlaps
 
 

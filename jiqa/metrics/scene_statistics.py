@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jiqa.ops.cpu.fusion import unfused_on_cpu
 from jiqa.ops.filters import Border, gaussian_taps, pad_planes, shifts, weighted_sum
 from jiqa.ops.guarded import ratio, root
-from jiqa.ops.platforms import unfused_on_cpu
 from jiqa.ops.resizing import resize
 from jiqa.support.integers import ceil_div
 

@@ -8,8 +8,8 @@ from jaxtyping import Array
 from jiqa.models.layers import BatchNorm, Conv
 from jiqa.models.network import LEFT_OUT
 from jiqa.ops import relu
+from jiqa.ops.cpu.fusion import fusion_barrier
 from jiqa.ops.depthwise import depthwise_conv
-from jiqa.ops.platforms import written_out
 
 
 class _Shape(NamedTuple):
@@ -72,7 +72,7 @@ class _Block(nn.Module):
         steps = [x]
 
         def add_step(y: Array) -> None:
-            steps.append(written_out(y))
+            steps.append(fusion_barrier(y))
 
         if shape.first_side:
             add_step(_NormalisedDepthwise(shape.first_side, name="dw_start")(x))
@@ -87,9 +87,9 @@ class _Block(nn.Module):
 
 def blocks(x: Array) -> list[list[Array]]:
     """The steps of each of the twelve blocks. Call it within a compact module."""
-    x = written_out(relu(_NormalisedConv(32, 3, 2, name="stem")(written_out(x))))
+    x = fusion_barrier(relu(_NormalisedConv(32, 3, 2, name="stem")(fusion_barrier(x))))
     for place, form in _PLAIN.items():
-        x = written_out(relu(_NormalisedConv(*form, name=_layer(place))(x)))
+        x = fusion_barrier(relu(_NormalisedConv(*form, name=_layer(place))(x)))
     outputs = []
     for place, shape in _BLOCKS.items():
         outputs.append(_Block(shape, name=_layer(place))(x))

@@ -20,7 +20,7 @@ from jiqa.models.network import HEADS, IMAGENET_MEAN, IMAGENET_STD, LEFT_OUT, Ne
 from jiqa.models.pooling import mean_and_log_deviation, mean_and_variance
 from jiqa.models.resnet import Block, ResNet18, stem
 from jiqa.models.sheet_parts import SHEET_SIZE, SIDE, VIEWS, patches_of, thumbnails_of, views_of
-from jiqa.ops.platforms import written_out
+from jiqa.ops.cpu.fusion import fusion_barrier
 from jiqa.support.errors import InputError
 from jiqa.support.faults import FAULTS
 
@@ -149,11 +149,11 @@ class PhotoResNet(PhotoNetwork):
     """Means and deviations in the first six blocks of ResNet-18, whose batch norm keeps to its stored statistics."""
 
     def statistics(self, views: Array) -> list[Array]:
-        x = stem(written_out(normalised(views, self.mean, self.std, self.dtype)), None)
+        x = stem(fusion_barrier(normalised(views, self.mean, self.std, self.dtype)), None)
         statistics = []
         for name, (width, stride) in _RESNET_BLOCKS.items():
             inner, residual, x = Block(width, stride, bottleneck=False, name=name).steps(x, None)
-            x = written_out(x)
+            x = fusion_barrier(x)
             statistics.append(jnp.sqrt(mean_and_variance(x)[0] + 1e-4))
             statistics += [(mean_and_variance(branch)[1] + 1e-8) ** 0.25 for branch in (inner, residual)]
         return statistics

@@ -13,7 +13,7 @@ from jiqa.models.layers import Training
 from jiqa.models.network import HEADS, LEFT_OUT, Network
 from jiqa.models.pooling import mean_and_variance
 from jiqa.models.resnet import Block, ResNet18, stem
-from jiqa.ops.platforms import written_out
+from jiqa.ops.cpu.fusion import fusion_barrier
 
 _BLOCKS = {"layer1_0": (64, 1), "layer2_0": (128, 2), "layer3_0": (256, 2), "layer3_1": (256, 1)}  # width and stride
 _KEPT, _OF = 3, 7  # the share of its height and width at which ResNet-18 sees an image
@@ -43,10 +43,10 @@ class TwoScale(Network):
     own_layers: ClassVar[tuple[str, ...]] = (*HEADS, "waves")
 
     def features(self, x: Array, training: Training | None) -> Array:
-        coarse, statistics = stem(written_out(super()._normalised(_reduced(x))), None), []
+        coarse, statistics = stem(fusion_barrier(super()._normalised(_reduced(x))), None), []
         for name, (width, stride) in _BLOCKS.items():
             inner, residual, coarse = Block(width, stride, bottleneck=False, name=name).steps(coarse, None)
-            coarse = written_out(coarse)
+            coarse = fusion_barrier(coarse)
             sizes = (*_mean_and_deviation(coarse), _mean_and_deviation(residual)[1])
             statistics += [_mean_and_deviation(inner)[0], *(jnp.sqrt(size + 1e-4) for size in sizes)]
         phases = nn.Dense(_WAVES, use_bias=False, kernel_init=_WAVE_START, name="waves")(_spectral_shape(_luma(x)))

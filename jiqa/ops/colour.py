@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jiqa.ops.ranges import check_range
+from jiqa.ops.checks import check_range
 from jiqa.support.errors import InputError
 
 Luma: TypeAlias = bool | Literal["rounded"]

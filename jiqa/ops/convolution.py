@@ -10,9 +10,10 @@ from jax import lax
 from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array, Float
 
-from jiqa.ops import winograd
-from jiqa.ops.platforms import by_platform, unfused
-from jiqa.ops.products import product, sum_of_outer_products
+from jiqa.ops.cpu import winograd
+from jiqa.ops.cpu.fusion import unfused
+from jiqa.ops.cpu.products import product, sum_of_outer_products
+from jiqa.ops.platforms import by_platform
 from jiqa.support.errors import InputError
 from jiqa.support.integers import ceil_div
 
@@ -57,7 +58,7 @@ def _row_major_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
 def _on_cpu(x: Array, kernel: Array, stride: int, padding: int) -> Array:
     if x.shape[1] * x.shape[2] < len(kernel) ** 2 and len(x) >= _BATCH_FOR_DENSE:
         return _as_dense_layer(x, kernel, stride, padding)
-    if winograd.pays(x, kernel, stride, padding):
+    if winograd.is_faster_than_im2col(x, kernel, stride, padding):
         return winograd.convolve(x, winograd.transformed(kernel), len(kernel), padding)
     return _by_products(x, kernel, stride, padding)
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jiqa.ops.platforms import by_platform, written_out
+from jiqa.ops.cpu.fusion import fusion_barrier
+from jiqa.ops.platforms import by_platform
 
 
 @partial(jax.jit, static_argnames="stride")
@@ -32,7 +33,7 @@ def _by_shifts(x: Array, kernel: Array, stride: int) -> Array:
     _, height, width, _ = x.shape
     side = len(kernel)
     edges = (side // 2, side // 2)
-    padded = written_out(jnp.pad(x, ((0, 0), edges, edges, (0, 0))))
+    padded = fusion_barrier(jnp.pad(x, ((0, 0), edges, edges, (0, 0))))
     total = jnp.zeros((), jnp.float32)
     for down, across in itertools.product(range(side), repeat=2):
         shifted = padded[:, down : down + height : stride, across : across + width : stride]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jiqa.ops.platforms import unfused_on_cpu
+from jiqa.ops.cpu.fusion import unfused_on_cpu
 
 Border = Literal["constant", "symmetric", "edge", "reflect"]
 

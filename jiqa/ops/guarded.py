@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jiqa.ops.platforms import staged, unfused_on_cpu
+from jiqa.ops.cpu.fusion import unfused_on_cpu
+from jiqa.ops.platforms import force_jit
 
 _NEGLIGIBLE = 1e-20
 
@@ -54,7 +55,7 @@ def _median(x: Array) -> Array:
         trial = known | (jnp.ones_like(known) << (width - 2 - i).astype(known.dtype))
         return jnp.where(jnp.sum(patterns < trial, -1, keepdims=True) <= (count - 1) // 2, trial, known)
 
-    middle = staged(partial(lax.fori_loop, 0, width - 1, init_val=jnp.zeros_like(patterns[..., :1])), settle_bit)
+    middle = force_jit(partial(lax.fori_loop, 0, width - 1, init_val=jnp.zeros_like(patterns[..., :1])), settle_bit)
     lower = jnp.max(x, -1, where=patterns <= middle, initial=0)
     next_up = jnp.min(x, -1, where=patterns > middle, initial=jnp.finfo(x.dtype).max)
     return (lower + jnp.where(jnp.sum(patterns <= middle, -1) > count // 2, lower, next_up)) / 2

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array
 
-from jiqa.ops import winograd
 from jiqa.ops.convolution import conv
-from jiqa.ops.platforms import by_platform, cores_for_each_device, plain_forms
+from jiqa.ops.cpu import winograd
+from jiqa.ops.cpu.compiler import cores_for_each_device
+from jiqa.ops.platforms import by_platform, plain_forms
 from jiqa.ops.pooling import max_pool
 from jiqa.support.integers import largest_divisor
 
@@ -41,7 +42,7 @@ def pooled_conv(x: Array, kernel: Array, pool: Pool, *, stride: int, padding: in
         return at_once(x, kernel)
     if x.shape[-1] <= _FEW_CHANNELS:
         return by_platform(x, kernel, cpu=as_first_layer, plain=at_once)
-    if pool == Pool(2, 2) and winograd.pays(x, kernel, stride, padding):
+    if pool == Pool(2, 2) and winograd.is_faster_than_im2col(x, kernel, stride, padding):
         return by_platform(x, kernel, cpu=partial(_by_winograd, padding=padding), plain=at_once)
     return at_once(x, kernel)
 

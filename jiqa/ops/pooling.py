@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jiqa.ops.platforms import by_platform, plain_forms, unfused
+from jiqa.ops.cpu.fusion import unfused
+from jiqa.ops.platforms import by_platform, plain_forms
 from jiqa.support.errors import InputError
 from jiqa.support.integers import ceil_div
 

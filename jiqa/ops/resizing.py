@@ -8,8 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jiqa.ops.cpu.fusion import unfused_on_cpu
 from jiqa.ops.filters import weighted_sum
-from jiqa.ops.platforms import staged, unfused_on_cpu
+from jiqa.ops.platforms import force_jit
 
 _TAPS_UNROLLED = 96  # a side of 12,000 pixels has fewer, and thousands would take minutes to compile
 
@@ -65,4 +66,4 @@ def _mix(axis: int, x: Array, sources: Array, weights: Array) -> Array:
         return total + jnp.multiply(*term(tap)), None
 
     nothing = jnp.zeros_like(jnp.multiply(*term((sources[0], weights[0]))))
-    return staged(partial(lax.scan, init=nothing, xs=(sources, weights)), add_tap)[0]
+    return force_jit(partial(lax.scan, init=nothing, xs=(sources, weights)), add_tap)[0]

@@ -27,7 +27,7 @@ from jiqa.models.variables import variable_shapes
 from jiqa.ops.platforms import plain_forms
 from jiqa.parts.method import Method
 from jiqa.reproduction.databases import database_of
-from jiqa.support.devices import compute_dtype
+from jiqa.support.devices import compute_dtype, device_profile
 from jiqa.training.stage import Stage
 
 SHARE_OF_PEAK = 0.4  # an assumption, for all networks and devices
@@ -134,7 +134,7 @@ def _products(jaxpr: Jaxpr) -> float:
 @functools.cache
 def _peak_speed(precision: str) -> float:
     """Operations a second, on one device."""
-    side = 1024 if jax.default_backend() == "cpu" else 8192
+    side = device_profile().peak_product_side
     matrix = jnp.ones((side, side), compute_dtype(precision))
     seconds = []
     for _ in range(5):  # the first compiles

@@ -1,7 +1,9 @@
-"""The devices of this process."""
+"""The devices of this process, and the sizes of work that suit them."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -11,6 +13,61 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 AXIS = "data"
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeviceProfile:
+    """The sizes of chunks, tiles and calls for one kind of device. Pixels are for each device.
+
+    The defaults are a GPU's, which needs large calls to hide its host. A CPU is quickest on what fits its caches.
+    """
+
+    # Training
+    steps_per_call: int = 256  # at most
+    pixels_per_training_call: int = 2**25  # a fraction of a second, so that a stop does not wait
+    streamed_pixels_per_training_call: int = 10**7  # where the host cuts the crops
+    call_overhead_pixels: int = 2**16  # an assumption: starting a call takes as long as training on so many
+    validation_chunk_pixels: int = 64 * 224**2
+    validation_chunks_queued: int = 4  # ahead of the one that is running. A stop waits for them
+    atlas_share_of_memory: float = 0.45  # so that KADID-10k fits a TPU v5e
+    atlas_bytes_per_host: float | None = None  # in place of that share, for devices that use the host's memory
+    tiled_atlas: bool = False
+
+    # Measuring the device
+    peak_product_side: int = 8192  # of the matrices whose product shows its peak speed
+
+
+GPU_PROFILE = DeviceProfile()
+TPU_PROFILE = DeviceProfile(tiled_atlas=True)
+CPU_PROFILE = DeviceProfile(
+    steps_per_call=1,  # one step hides the host, and can take seconds
+    validation_chunk_pixels=4 * 224**2,
+    atlas_bytes_per_host=1e9,  # the host feed's cache can be given back to the system, and an atlas cannot
+    peak_product_side=1024,
+)
+_overrides: list[tuple[DeviceProfile | None, dict[str, Any]]] = []
+
+
+def device_profile(mesh: Mesh | None = None) -> DeviceProfile:
+    """The profile of the mesh's devices, or of the default ones."""
+    platform = jax.default_backend() if mesh is None else platform_of(mesh)
+    profile = {"cpu": CPU_PROFILE, "tpu": TPU_PROFILE}.get(platform, GPU_PROFILE)
+    for other, sizes in _overrides:
+        profile = replace(other or profile, **sizes)
+    return profile
+
+
+@contextmanager
+def override_profile(profile: DeviceProfile | None = None, **sizes: Any) -> Iterator[None]:
+    """Use another profile, or other sizes, in all threads. It is for tests and benchmarks, and may be nested.
+
+    What was compiled or planned before keeps its sizes.
+    """
+    _overrides.append((profile, sizes))
+    try:
+        yield
+    finally:
+        _overrides.pop()
 
 
 def device_mesh(count: int | None = None) -> Mesh:

@@ -16,9 +16,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jiqa.ops.platforms import cores_for_each_device
+from jiqa.ops.cpu.compiler import training_options
 from jiqa.support import hosts
-from jiqa.support.devices import AXIS, is_cpu
+from jiqa.support.devices import AXIS
 
 RUN = "run"
 _PER_DEVICE = PartitionSpec((RUN, AXIS))
@@ -69,7 +69,7 @@ class Placement:
             program,
             donate_argnums=1,
             out_shardings=(self.sharding, NamedSharding(self.mesh, reports)),
-            compiler_options=_options_on_cpus() if is_cpu(self.mesh) else None,
+            compiler_options=training_options(self.mesh),
         )
 
     def for_all_runs(self, values: Sequence[Any]) -> list[Any]:
@@ -145,14 +145,6 @@ def _sender(mesh: Mesh, source: int, target: int) -> Any:
         return jax.lax.ppermute(tree, (RUN, AXIS), [(source, target)])
 
     return jax.jit(jax.shard_map(send, mesh=mesh, in_specs=_PER_DEVICE, out_specs=_PER_DEVICE))
-
-
-def _options_on_cpus() -> dict[str, str]:
-    # That pass runs before equal work is merged, so the gradient of a convolution would cut its input into tiles again.
-    passes = ["while-loop-invariant-code-motion"]
-    if cores_for_each_device() == 1:
-        passes.append("cpu-parallel-task-assigner")  # no core is free to take a share of a loop
-    return {"xla_disable_hlo_passes": ",".join(passes)}
 
 
 def _single_width(values: np.ndarray) -> np.ndarray:

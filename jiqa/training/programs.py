@@ -20,18 +20,13 @@ from jiqa.models.variables import Variables
 from jiqa.parts.objective import Metrics
 from jiqa.parts.sampler import Labels
 from jiqa.scoring.batching import outputs_of
-from jiqa.support.devices import AXIS, is_cpu
+from jiqa.support.devices import AXIS, device_profile
 from jiqa.training.batch import Batch, Inputs, Layout
 from jiqa.training.checkpoints import Best
 from jiqa.training.placement import Placement
 from jiqa.training.repeat import Repeat
 from jiqa.training.source import CropSource
 from jiqa.training.step import State, Step, Task, distorted_images, numbered_keys
-
-_MOST_STEPS = 256  # in a call
-_MOST_PIXELS = 2**25  # on each device in a call: a fraction of a second, so that a stop does not wait
-_MOST_STREAMED_PIXELS = 10**7
-_PIXELS_THAT_COST_A_CALL = 2**16  # an assumption: starting a call takes as long as training on so many
 
 
 class PackedMetrics(flax.struct.PyTreeNode):
@@ -132,11 +127,11 @@ def compile_steps(network: Network, repeats: Sequence[Repeat], source: CropSourc
     layout = Layout(*first.batch_shape, placement.devices_per_run, first.stage.accumulate)
     step = Step(network, first.stage.optimizer, layout, first.sampler.recipe)
     pixels = layout.crop_numbers[0].size * math.prod(source.size) * (1 + network.needs_reference)
-    if is_cpu(placement.devices):  # where one step hides the host, and can take seconds
-        return Programs(step, source, placement, length=1)
-    longest = (_MOST_STREAMED_PIXELS if source.streams else _MOST_PIXELS) // pixels
+    profile = device_profile(placement.devices)
+    most_pixels = profile.streamed_pixels_per_training_call if source.streams else profile.pixels_per_training_call
+    longest = min(most_pixels // pixels, profile.steps_per_call)
     stretches = np.concatenate([np.diff(repeat.pauses, prepend=0) for repeat in repeats])
-    return Programs(step, source, placement, call_length(stretches, longest, _PIXELS_THAT_COST_A_CALL / pixels))
+    return Programs(step, source, placement, call_length(stretches, longest, profile.call_overhead_pixels / pixels))
 
 
 def call_length(stretches: np.ndarray, longest: int, overhead: float) -> int:
@@ -145,7 +140,7 @@ def call_length(stretches: np.ndarray, longest: int, overhead: float) -> int:
     The last call of a stretch is padded. One length means one compilation, and the same code for every step wherever a
     run was resumed.
     """
-    lengths = np.arange(1, min(max(longest, 1), _MOST_STEPS) + 1)
+    lengths = np.arange(1, max(longest, 1) + 1)
     stretches, counts = np.unique(stretches, return_counts=True)
     calls = counts @ np.ceil(stretches[:, None] / lengths[None])
     return int(lengths[np.argmin(calls * (lengths + overhead))])

@@ -12,14 +12,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jiqa.datasets.atlas import Atlas, cut_from_atlas
 from jiqa.parts.sampler import Crops, Sampler
 from jiqa.support import hosts
-from jiqa.support.devices import is_cpu, platform_of
+from jiqa.support.devices import device_profile
 from jiqa.training.batch import Inputs
 from jiqa.training.repeat import Repeat
 
 log = logging.getLogger(__name__)
 FeedChoice: TypeAlias = Literal["auto", "device", "host"]
-SHARE_OF_DEVICE_MEMORY = 0.45  # so that KADID-10k fits a TPU v5e
-_ROOM_ON_CPUS = 1e9  # the host feed's cache can be given back to the system, and an atlas cannot
 
 
 class CropSource:
@@ -81,7 +79,7 @@ def choose_atlas(choice: FeedChoice, repeats: Sequence[Repeat], devices: Mesh, r
     numbers = [repeat.sampler.images for repeat in repeats]
     numbers += [each.ravel() for crops in held_out for each in (crops.image, crops.reference) if each is not None]
     images = np.unique(np.concatenate(numbers))
-    atlas = Atlas(repeats[0].sampler.store, images, tiled=platform_of(devices) == "tpu")
+    atlas = Atlas(repeats[0].sampler.store, images, tiled=device_profile(devices).tiled_atlas)
     size = f"{len(images):,} images take {math.prod(atlas.shape) / 1e9:.2f} GB"
     if choice == "device":
         return atlas, size
@@ -94,7 +92,8 @@ def choose_atlas(choice: FeedChoice, repeats: Sequence[Repeat], devices: Mesh, r
 
 def _room_on(devices: Mesh) -> float:
     local = devices.local_devices
-    if is_cpu(devices):
-        return _ROOM_ON_CPUS / len(local)
+    profile = device_profile(devices)
+    if profile.atlas_bytes_per_host is not None:
+        return profile.atlas_bytes_per_host / len(local)
     limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in local]
-    return float(SHARE_OF_DEVICE_MEMORY * min(limits))
+    return float(profile.atlas_share_of_memory * min(limits))

@@ -10,17 +10,13 @@ import jax
 import numpy as np
 
 from jiqa.parts.sampler import Plan
-from jiqa.support.devices import is_cpu
+from jiqa.support.devices import device_profile
 from jiqa.support.threads import map_ahead
 from jiqa.training.checkpoints import Best, Checkpoint
 from jiqa.training.feed import stacked
 from jiqa.training.programs import Chunk, HeldOut, PackedMetrics, Programs
 from jiqa.training.repeat import Repeat
 from jiqa.training.step import Task
-
-_CPU_PIXELS = 4 * 224**2  # that one device takes in a chunk
-_ACCELERATOR_PIXELS = 64 * 224**2
-_CHUNKS_QUEUED = 4  # ahead of the one that is running. A stop waits for them
 
 
 class Validation:
@@ -35,8 +31,8 @@ class Validation:
         plans = placement.for_all_runs([repeat.held_out for repeat in repeats])
         groups = max(len(repeat.held_out.crops.image) for repeat in all_repeats if repeat.held_out)
         count = groups * plans[0].crops.image.shape[1]
-        pixels = _CPU_PIXELS if is_cpu(placement.devices) else _ACCELERATOR_PIXELS
-        most = max(pixels // math.prod(programs.source.size), 1)
+        self._profile = device_profile(placement.devices)
+        most = max(self._profile.validation_chunk_pixels // math.prod(programs.source.size), 1)
         self._chunk_count = math.ceil(count / (most * placement.devices_per_run))
         self._share = math.ceil(count / (self._chunk_count * placement.devices_per_run))
         self._chunk_size = self._share * placement.devices_per_run
@@ -57,7 +53,7 @@ class Validation:
             chunks = self._kept_chunks
         queued: deque[jax.Array] = deque()
         for chunk in chunks:
-            if len(queued) > _CHUNKS_QUEUED:
+            if len(queued) > self._profile.validation_chunks_queued:
                 queued.popleft().block_until_ready()
                 if should_stop():
                     return best, None

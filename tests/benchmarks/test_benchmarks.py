@@ -18,16 +18,16 @@ from benchmarks.programs import traced_stage
 from benchmarks.torch_peer import peer_device
 from jiqa import models
 from jiqa.models.variables import variable_shapes
-from jiqa.support.devices import device_mesh
+from jiqa.support.devices import GPU_PROFILE, device_mesh, override_profile
 from tests.samples import encoded, write_files
 
 STAGES = {"rankiqa": "rank", "bspiqa": "finetune"}
 FEWER = {"rankiqa": "blocks", "rrlriqa": "episodes", "diqam": "images", "bspiqa": "pairs", "pqr": "batch"}
 
 
-def assert_suits_a_gpu(stage, monkeypatch):
-    monkeypatch.setattr("jiqa.training.programs.is_cpu", lambda _: False)
-    traced = traced_stage(stage, device_mesh(), memory=60e9)
+def assert_suits_a_gpu(stage):
+    with override_profile(GPU_PROFILE):
+        traced = traced_stage(stage, device_mesh(), memory=60e9)
     text = traced.program.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.convolution" in text
     assert "inlineable" not in text  # which marks the CPU's forms
@@ -41,16 +41,16 @@ def assert_suits_a_gpu(stage, monkeypatch):
 
 @pytest.mark.cpu_only
 @pytest.mark.parametrize("paper", PAPERS)
-def test_each_methods_loop_lowers_for_cuda_with_native_convolutions(paper, monkeypatch):
+def test_each_methods_loop_lowers_for_cuda_with_native_convolutions(paper):
     stage = STAGES.get(paper, "train")
     fewer = {f"{stage}.method.{FEWER[paper]}": "4", "repeats": 2}
-    assert_suits_a_gpu(preset_stage(f"{paper}:throughput/{stage}", "bfloat16", fewer), monkeypatch)
+    assert_suits_a_gpu(preset_stage(f"{paper}:throughput/{stage}", "bfloat16", fewer))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", accelerator_stages())
-def test_every_presets_loop_lowers_for_cuda_with_native_convolutions(case, monkeypatch):
-    assert_suits_a_gpu(preset_stage(case, "bfloat16"), monkeypatch)
+def test_every_presets_loop_lowers_for_cuda_with_native_convolutions(case):
+    assert_suits_a_gpu(preset_stage(case, "bfloat16"))
 
 
 def test_a_peer_that_would_fall_back_to_the_cpu_is_refused(monkeypatch):

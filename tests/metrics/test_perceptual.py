@@ -20,7 +20,7 @@ from benchmarks import torch_perceptual
 from jiqa.models import DISTS, LPIPS
 from jiqa.models.perceptual import backbones as networks
 from jiqa.models.perceptual import lpips
-from jiqa.ops.chunks import in_chunks
+from jiqa.ops.cpu.chunks import in_chunks
 from jiqa.scoring import perceptual, tile_queue
 from jiqa.scoring.tiles import tiles_of
 from tests.samples import encoded, photo, write_files

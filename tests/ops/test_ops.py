@@ -8,10 +8,11 @@ import pytest
 import torch
 from jax import lax
 
-from jiqa.ops import conv, max_pool, pooled_convolution, winograd
+from jiqa.ops import conv, max_pool, pooled_convolution
+from jiqa.ops.cpu import winograd
+from jiqa.ops.cpu.prepared_convolution import prepare, prepared_conv
 from jiqa.ops.depthwise import depthwise_conv
 from jiqa.ops.platforms import plain_forms
-from jiqa.ops.prepared_convolution import prepare, prepared_conv
 
 
 def value_and_gradients(function, *arrays):
@@ -47,7 +48,7 @@ def value_and_gradients(function, *arrays):
 def test_every_form_of_convolution_matches_lax(shape, side, stride, padding, outputs, dtype, is_winograd):
     rng = np.random.default_rng(0)
     x, kernel = (jnp.asarray(rng.normal(size=s), dtype) for s in (shape, (side, side, shape[-1], outputs)))
-    assert winograd.pays(x, kernel, stride, padding) == is_winograd
+    assert winograd.is_faster_than_im2col(x, kernel, stride, padding) == is_winograd
 
     def native(x, kernel):
         layout = ("NHWC", "HWIO", "NHWC")
@@ -136,7 +137,7 @@ def test_pooling_winograds_tiles_matches_pytorch(shape, padding, cores, parts, m
     rng = np.random.default_rng(1)
     x, kernel = (np.float32(rng.normal(size=size)) for size in (shape, (3, 3, 32, 33)))
     layer = partial(pooled_convolution.pooled_conv, pool=pooled_convolution.Pool(2, 2), stride=1, padding=padding)
-    assert winograd.pays(x, kernel, 1, padding)
+    assert winograd.is_faster_than_im2col(x, kernel, 1, padding)
     assert count_of_parts(layer, x, kernel) == parts
 
     images, weights = (torch.tensor(array, requires_grad=True) for array in (x, kernel))

@@ -19,7 +19,7 @@ import pytest
 from jiqa.cli import main
 from jiqa.datasets import teacher
 from jiqa.support.processes import in_a_worker
-from jiqa.training import feed, stopping, validation
+from jiqa.training import feed, stopping
 from jiqa.training.checkpoints import Checkpoints
 from jiqa.training.journal import Journal
 from jiqa.training.logs import MetricsLog, read_metrics
@@ -109,12 +109,11 @@ def test_a_signal_saves_the_step_at_hand(number, command, unbroken, tmp_path, mo
 
 @pytest.mark.parametrize("step", [16, 40])
 def test_a_signal_cuts_a_validation_short_and_the_next_command_makes_it_up(
-    step, command, tmp_path, monkeypatch, jiqa_cli
+    step, command, tmp_path, monkeypatch, set_profile, jiqa_cli
 ):
     command = [*command, "--config.split.validation=0.2", "--config.finetune.keep=best_epoch"]
     command += ["--config.finetune.method.batch=3"]
-    monkeypatch.setattr(validation, "_CPU_PIXELS", 1)
-    monkeypatch.setattr(validation, "_CHUNKS_QUEUED", 1)
+    set_profile(validation_chunk_pixels=1, validation_chunks_queued=1)
 
     def signal_in_it(self, current, *others, run=Validation.run, **named):
         if np.max(current.state.step) == step:

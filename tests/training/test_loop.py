@@ -35,17 +35,12 @@ def record_calls(monkeypatch, owner, name, note):
     return calls
 
 
-def take_an_accelerators_calls(monkeypatch, most_steps):
-    monkeypatch.setattr(programs, "is_cpu", lambda _: False)
-    monkeypatch.setattr(programs, "_MOST_STEPS", most_steps)
-
-
 @pytest.mark.parametrize("source", ["device", "host"])
-def test_a_call_takes_many_steps_and_its_padding_changes_nothing(source, train, tmp_path, monkeypatch):
+def test_a_call_takes_many_steps_and_its_padding_changes_nothing(source, train, tmp_path, monkeypatch, set_profile):
     options = ["--config.finetune.steps=37", "--config.finetune.checkpoint_every=10", f"--config.feed={source}"]
     options += ["--config.finetune.optimizer.name=sgd", "--config.finetune.optimizer.rate=1e-5"]  # or rounding grows
     assert train(tmp_path / "short", *options)[0] == 0
-    take_an_accelerators_calls(monkeypatch, 8)
+    set_profile(steps_per_call=8)
     ends = record_calls(monkeypatch, journal.Journal, "add", lambda _, report: int(report.span.stop[0]))
     assert train(tmp_path / "long", *options)[0] == 0
     assert ends == [5, 13, 21, 29, 37]

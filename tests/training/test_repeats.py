@@ -24,7 +24,6 @@ from jiqa.support.machine import core_count
 from jiqa.training.journal import Journal
 from jiqa.training.logs import read_metrics
 from jiqa.training.placement import plan_waves
-from tests.training.test_loop import take_an_accelerators_calls
 
 pytestmark = pytest.mark.cpu_only
 
@@ -95,11 +94,11 @@ def compilations(monkeypatch):
 
 
 def test_long_calls_on_the_hosts_feed_give_the_same_and_compile_once_for_each_placement(
-    command, spread, tmp_path, monkeypatch, jiqa_cli
+    command, spread, tmp_path, monkeypatch, set_profile, jiqa_cli
 ):
     """There are fewer devices than `parallel_repeats`."""
     monkeypatch.setattr("jiqa.experiment.run.device_mesh", lambda: device_mesh(2))
-    take_an_accelerators_calls(monkeypatch, 4)
+    set_profile(steps_per_call=4)
     events = compilations(monkeypatch)
     with jax.log_compiles():
         options = ["--config.parallel_repeats=3", "--config.feed=host"]

@@ -15,8 +15,8 @@ from jiqa.metrics.any_size.tiling import Tile, means_by_tiles, without_padding
 from jiqa.metrics.gmsd import gradient_similarity
 from jiqa.metrics.similarity import scale_factor
 from jiqa.metrics.ssim import PADDINGS, SCALE_WEIGHTS, WINDOWS, Form, terms
+from jiqa.ops.cpu.fusion import unfused_on_cpu
 from jiqa.ops.filters import shifts, weighted_sum
-from jiqa.ops.platforms import unfused_on_cpu
 
 
 def psnr(image: np.ndarray, reference: np.ndarray) -> float:

@@ -11,8 +11,8 @@ from jaxtyping import Array
 from jiqa import ops
 from jiqa.models.network import IMAGENET_MEAN, IMAGENET_STD
 from jiqa.models.plain import VGG_BLOCKS
-from jiqa.ops.platforms import unfused_on_cpu
-from jiqa.ops.prepared_convolution import best_tile, prepare, prepared_conv
+from jiqa.ops.cpu.fusion import unfused_on_cpu
+from jiqa.ops.cpu.prepared_convolution import best_tile, prepare, prepared_conv
 
 Params: TypeAlias = Mapping[str, Any]
 

@@ -17,10 +17,9 @@ from jiqa import ops
 from jiqa.models.imagenet import convolutions
 from jiqa.models.perceptual import backbones
 from jiqa.models.perceptual.backbones import Levels, Params
-from jiqa.ops.chunks import in_chunks
-from jiqa.ops.masks import checked_mask
+from jiqa.ops.checks import checked_mask, nan_if_off_scale
+from jiqa.ops.cpu.chunks import in_chunks
 from jiqa.ops.platforms import by_platform
-from jiqa.ops.ranges import nan_if_off_scale
 from jiqa.support.errors import InputError
 
 

@@ -9,8 +9,8 @@ from jaxtyping import Array
 
 from jiqa.models.perceptual.backbones import ALEXNET, VGG, Params
 from jiqa.models.perceptual.distance import Distance, Formula, Moments, by_level, count_of, mean_of
+from jiqa.ops.cpu.fusion import fusion_barrier, unfused_on_cpu
 from jiqa.ops.guarded import root
-from jiqa.ops.platforms import unfused_on_cpu, written_out
 from jiqa.support.errors import InputError, choices
 
 
@@ -65,7 +65,7 @@ def _scaled(x: Array, scale: Array) -> Array:
 def _scaled_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     x, scale = primals
     of_x, of_scale = tangents
-    return x * scale, of_x * scale + x * written_out(jnp.broadcast_to(of_scale, x.shape))
+    return x * scale, of_x * scale + x * fusion_barrier(jnp.broadcast_to(of_scale, x.shape))
 
 
 def _moments(params: Params, xs: Sequence[Array], ys: Sequence[Array], masks: Sequence[Array | None]) -> Moments:

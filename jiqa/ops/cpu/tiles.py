@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jiqa.ops.platforms import unfused
+from jiqa.ops.cpu.fusion import unfused
 from jiqa.support.integers import ceil_div
 
 _CLASHING_TILES = 64

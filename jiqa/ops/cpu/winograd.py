@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jiqa.ops.cpu.compiler import all_by_onednn
+from jiqa.ops.cpu.products import transposed_copy
+from jiqa.ops.cpu.tiles import Tiling, added, cut, joined
 from jiqa.ops.pooling import max_pool
-from jiqa.ops.products import all_by_onednn, transposed_copy
-from jiqa.ops.tiles import Tiling, added, cut, joined
 from jiqa.support.integers import ceil_div
 from jiqa.support.machine import has_intel_cpu
 
@@ -49,7 +50,7 @@ def _tile_counts(height: int, width: int, tile: int = _TILE) -> tuple[int, int]:
     return ceil_div(height, tile), ceil_div(width, tile)
 
 
-def pays(x: Array, kernel: Array, stride: int, padding: int) -> bool:
+def is_faster_than_im2col(x: Array, kernel: Array, stride: int, padding: int) -> bool:
     """Whether the form applies, and there are channels and full tiles enough to repay the transforms."""
     if len(kernel) != 3 or stride != 1 or padding > 2 or x.dtype == jnp.float64:
         return False

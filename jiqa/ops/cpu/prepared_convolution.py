@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jiqa.ops import winograd
 from jiqa.ops.convolution import conv
-from jiqa.ops.platforms import unfused
+from jiqa.ops.cpu import winograd
+from jiqa.ops.cpu.fusion import unfused
 
 _FEWEST_CHANNELS = 32
 _FEWEST_PLACES_FOR_LARGE_TILES = 512  # with fewer, reading the larger kernel costs more than its products save
