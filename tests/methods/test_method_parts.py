@@ -49,7 +49,7 @@ def test_rewards_are_vsi_of_whole_images_and_are_computed_once(tmp_path, monkeyp
     with monkeypatch.context() as patched:
         patched.setattr(teacher.any_size, "vsi", None)
         np.testing.assert_array_equal(Listwise().sampler(data).items.quality, items.quality)
-    next((tmp_path / "cache").rglob("*.json")).write_text("[0.5")
+    next((tmp_path / "cache").rglob("*.npz")).write_text("[0.5")
     np.testing.assert_array_equal(Listwise().sampler(data).items.quality, items.quality)
 
 

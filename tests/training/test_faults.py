@@ -216,7 +216,7 @@ def test_a_worker_process_that_dies_costs_nothing(replaces_an_idle_one, monkeypa
 def test_a_damaged_vsi_entry_is_made_again(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     value = teacher.vsi_of_pair(photo(), photo(number=1))
-    [entry] = tmp_path.rglob("*.json")
+    [entry] = tmp_path.rglob("*.npz")
     whole = entry.read_bytes()
     entry.write_bytes(whole[:4])
     assert (teacher.vsi_of_pair(photo(), photo(number=1)), entry.read_bytes()) == (value, whole)
