@@ -9,7 +9,7 @@ from benchmarks.photographs import write_photographs
 from jiqa.datasets.dataset import Dataset, Example, LabelScale
 from jiqa.datasets.survey import survey
 from jiqa.experiment.config import Config
-from jiqa.experiment.inputs import Inputs, data_key, with_splits
+from jiqa.experiment.data import RunData, data_key, with_splits
 from jiqa.experiment.run import stages_to_run
 from jiqa.training.stage import Stage
 
@@ -54,7 +54,7 @@ def stand_in(name: str, folder: Path) -> Dataset:
     return Dataset(name, examples, higher_is_better=True, nominal_scale=LabelScale(0.0, 100.0))
 
 
-def stand_in_inputs(config: Config, folder: Path) -> Inputs:
+def stand_in_inputs(config: Config, folder: Path) -> RunData:
     settings = config.settings
     datasets = {key: stand_in(name, folder / key) for key, name in database_names(config).items()}
     others = [stand_in(name, folder / f"test-{place}") for place, name in enumerate(settings.test_on)]
@@ -64,7 +64,7 @@ def stand_in_inputs(config: Config, folder: Path) -> Inputs:
         found = survey(dataset)
         hashes.update(found.hashes)
         sizes.update(found.sizes)
-    return with_splits(Inputs(datasets, others, hashes, sizes), settings)
+    return with_splits(RunData(datasets, others, hashes, sizes), settings)
 
 
 def database_names(config: Config) -> dict[str, str]:

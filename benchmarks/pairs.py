@@ -12,7 +12,7 @@ import numpy as np
 
 import jiqa
 from jiqa.cli.process import tune_process
-from jiqa.datasets.naming import open_scored
+from jiqa.datasets.opening import open_scored
 from jiqa.datasets.tables.options import TableOptions
 
 PAIRS = 3000

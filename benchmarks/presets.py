@@ -14,9 +14,9 @@ from jiqa.datasets.dataset import Dataset, Example, LabelScale
 from jiqa.datasets.store import ImageStore
 from jiqa.datasets.survey import survey
 from jiqa.experiment.config_files import load_config
-from jiqa.experiment.inputs import data_key
+from jiqa.experiment.data import data_key
+from jiqa.experiment.presets import shipped_presets
 from jiqa.experiment.run import stages_to_run
-from jiqa.experiment.shipped import shipped_presets
 from jiqa.experiment.stages import Stages
 from jiqa.experiment.start import read_start
 from jiqa.models import Network

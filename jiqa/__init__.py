@@ -8,8 +8,7 @@ from jiqa.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jiqa import distortions, losses, metrics, models, parts
-    from jiqa.experiment.comparing import table
-    from jiqa.experiment.evaluating import agreement, evaluate
+    from jiqa.experiment.evaluate import agreement, evaluate
     from jiqa.experiment.job import Run, fit
     from jiqa.experiment.plugins import (
         register_method,
@@ -18,6 +17,7 @@ if TYPE_CHECKING:
         register_readout,
         register_scorer,
     )
+    from jiqa.experiment.table import table
     from jiqa.scoring.loading import load
     from jiqa.scoring.scorer import Scorer
 
@@ -45,8 +45,8 @@ __all__ = [
 _DEFINED_IN = {
     "load": "scoring.loading",
     "Scorer": "scoring.scorer",
-    "table": "experiment.comparing",
-    **dict.fromkeys(("agreement", "evaluate"), "experiment.evaluating"),
+    "table": "experiment.table",
+    **dict.fromkeys(("agreement", "evaluate"), "experiment.evaluate"),
     **dict.fromkeys(("Run", "fit"), "experiment.job"),
     **{name: "experiment.plugins" for name in __all__ if name.startswith("register_")},
 }

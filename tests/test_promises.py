@@ -22,7 +22,7 @@ from jiqa.cli import _COMMANDS
 from jiqa.datasets.databases import open_database
 from jiqa.experiment.config import Settings
 from jiqa.experiment.config_files import load_config
-from jiqa.experiment.shipped import shipped_configs, shipped_presets
+from jiqa.experiment.presets import shipped_configs, shipped_presets
 from jiqa.experiment.workdir import default_workdir
 from jiqa.images.loading import load_image
 from jiqa.methods import METHODS

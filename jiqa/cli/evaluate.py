@@ -4,14 +4,11 @@ import argparse
 import json
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jiqa.cli.output import log_scoring_devices, print_now
 from jiqa.support import outputs
 from jiqa.support.errors import InputError, printable
-
-if TYPE_CHECKING:
-    from jiqa.experiment.evaluating import Measured
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +72,7 @@ def add_scores_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from jiqa.datasets.naming import open_scored
+    from jiqa.datasets.opening import open_scored, short_name
     from jiqa.datasets.tables.options import TableOptions
 
     if not (options.model or options.scores):
@@ -85,15 +82,14 @@ def run(options: argparse.Namespace) -> int:
     dataset = open_scored(options.data, table).with_distortions(distortions)
 
     from jiqa.cli.process import tune_process
-    from jiqa.experiment.candidates import of_model, of_scores
-    from jiqa.experiment.evaluating import Testing
-    from jiqa.experiment.protocols import protocol_named
+    from jiqa.evaluation.predictions import Predictions, write_predictions
+    from jiqa.experiment.config import protocol_named
+    from jiqa.experiment.evaluate import measure, write_eval_report
+    from jiqa.experiment.testing import of_model, of_scores
 
     _check_outputs(options)
     tune_process()
-    testing = Testing(
-        dataset, options.split, protocol_named(options.protocol) if options.protocol else None, options.seed
-    )
+    protocol = protocol_named(options.protocol) if options.protocol else None
     candidates = [of_model(model) for model in dict.fromkeys(options.model)]
     for spelling in options.scores:
         candidates += of_scores(spelling, [example.name for example in dataset.examples])
@@ -101,17 +97,22 @@ def run(options: argparse.Namespace) -> int:
         raise InputError("--predictions holds one model's scores. Name one model, or use `jiqa score --format csv`.")
     if options.model and not options.json:
         log_scoring_devices()
-    done: dict[str, Measured] = {}
-    for measured in testing.each(candidates, options.data):
-        _warn(options, measured, done)
-        print_now(json.dumps(measured.result) + "\n" if options.json else _text(measured.result, len(candidates) > 1))
-        done[measured.result["model"]] = measured
-    _write_files(options, done)
-    return 1 if any(measured.result["failed"] for measured in done.values()) else 0
+    measured: dict[str, tuple[Predictions, dict[str, Any]]] = {}
+    for test, figures in measure(
+        candidates, dataset, options.data, part=options.split, protocol=protocol, seed=options.seed
+    ):
+        _warn(options, figures, {name: own["n"] for name, (_, own) in measured.items()})
+        print_now(json.dumps(figures) + "\n" if options.json else _text(figures, len(candidates) > 1))
+        measured[test.model] = test, figures
+    if options.predictions:
+        write_predictions(options.predictions, {short_name(options.data): test})
+    if options.report:
+        write_eval_report(options.report, measured.values(), options.data, options.split)
+    return 1 if any(test.failures for test, _ in measured.values()) else 0
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
-    from jiqa.experiment.candidates import scores_file
+    from jiqa.experiment.testing import scores_file
 
     files = {"--predictions": (options.predictions, outputs.PREDICTIONS), "--report": (options.report, outputs.REPORT)}
     for option, (file, kind) in files.items():
@@ -125,23 +126,6 @@ def _check_outputs(options: argparse.Namespace) -> None:
         raise InputError("--report would overwrite the --predictions. Name two files.")
 
 
-def _write_files(options: argparse.Namespace, done: dict[str, "Measured"]) -> None:
-    from jiqa.datasets.naming import short_name
-    from jiqa.experiment.testing import write_predictions
-
-    if options.predictions:
-        [measured] = done.values()
-        write_predictions(options.predictions, {short_name(options.data): measured.repeats})
-    if options.report:
-        from jiqa.evaluation.report import write_report
-
-        title = f"Agreement with {Path(options.data).name}" + ", test split" * (options.split == "test")
-        suffix = ", on the test images of all splits together" * bool(options.protocol)
-        evaluations = {name + suffix: measured.evaluation for name, measured in done.items()}
-        pooled = {name: measured.result for name, measured in done.items() if options.protocol}
-        write_report(options.report, title, evaluations, pooled)
-
-
 def _note_first_repeat(model: str) -> None:
     if Path(model, "repeats", "1").is_dir() and Path(model, "model").is_dir():
         log.warning(
@@ -150,16 +134,14 @@ def _note_first_repeat(model: str) -> None:
         )
 
 
-def _warn(options: argparse.Namespace, measured: "Measured", earlier: dict[str, "Measured"]) -> None:
-    result = measured.result
+def _warn(options: argparse.Namespace, result: dict[str, Any], earlier_counts: dict[str, int]) -> None:
     _note_first_repeat(result["model"])
-    measured.log_faults()
     if result["seen_in_training"] and options.split == "all":
         log.warning(
             "Use `jiqa table` for a run's own splits." if options.protocol else "Add --split test to leave them out."
         )
     for name, gap in result["against"].items():
-        counts = earlier[name].result["n"], result["n"]
+        counts = earlier_counts[name], result["n"]
         if gap["n"] < max(counts):
             message = "%s and %s are tested on different images, %d and %d. Only the %d in common compare them."
             log.warning(message, printable(name), printable(result["model"]), *counts, gap["n"])

@@ -9,8 +9,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from jiqa.datasets.naming import DATABASES
-    from jiqa.experiment.shipped import shipped_configs, shipped_presets
+    from jiqa.datasets.opening import DATABASES
+    from jiqa.experiment.presets import shipped_configs, shipped_presets
     from jiqa.scoring.catalogue import ALIASES, METRICS, PERCEPTUAL, SHIPPED, describe_scale
     from jiqa.support.registry import registered_by_plugins
 

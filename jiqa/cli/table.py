@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from jiqa.cli.process import tune_process
-    from jiqa.experiment.comparing import table
+    from jiqa.experiment.table import table
 
     tune_process()
     print_now(

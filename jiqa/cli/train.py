@@ -6,11 +6,12 @@ import math
 import shlex
 import shutil
 import sys
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jiqa.cli.training_process import add_training_arguments, best_cpu_device_count, parse_overrides, training_process
-from jiqa.support.errors import Diverged, printable
+from jiqa.support.errors import printable
 
 if TYPE_CHECKING:
     from jiqa.experiment.job import Job
@@ -34,44 +35,48 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     with training_process(options):
-        from jiqa.cli.process import divide_cpu
-        from jiqa.experiment.job import plan_job
-        from jiqa.experiment.sweeps import Sweep, parse_axes
-        from jiqa.support import hosts
-
         overrides = parse_overrides(options.overrides)
-        sweep = Sweep(options.config, overrides, parse_axes(options.sweep), options.workdir) if options.sweep else None
-        jobs = sweep.jobs if sweep else {"": plan_job(options.config, overrides, options.workdir)}
-        if options.repeat is None:
-            divide_cpu(math.gcd(*(best_cpu_device_count(job.config) for job in jobs.values())))
-        with hosts.failing_together():
-            if sweep and hosts.is_writer():
-                sweep.record()
-        done = []
-        for name, job in jobs.items():
-            if job.about:
-                log.info("%s", job.about)
-            log.info("Work directory: %s", job.workdir)
-            try:
-                done.append(job.run(options.repeat, options.profile).results)
-            except Diverged as error:
-                if not sweep:
-                    raise
-                log.error("jiqa: %s: %s", printable(name), error)
-                if hosts.is_writer():
-                    sweep.mark_diverged(name)
-        with hosts.parting():
-            if done and hosts.is_writer():
-                if sweep:
-                    _print_sweep(sweep.workdir, bool(done[0]["repeats"] or done[0]["test_on"]), options.repeat)
-                else:
-                    _print_results(job, done[0])
-                    _print_next_steps(job.workdir, options.repeat)
-    return 0 if len(done) == len(jobs) else 1
+        return _run_sweep(options, overrides) if options.sweep else _run_one(options, overrides)
+
+
+def _run_one(options: argparse.Namespace, overrides: Mapping[str, str]) -> int:
+    from jiqa.experiment.job import plan_job
+    from jiqa.support import hosts
+
+    job = plan_job(options.config, overrides, options.workdir)
+    _divide_cpu([job], options.repeat)
+    job.announce()
+    results = job.run(options.repeat, options.profile).results
+    with hosts.parting():
+        if hosts.is_writer():
+            _print_results(job, results)
+            _print_next_steps(job.workdir, options.repeat)
+    return 0
+
+
+def _run_sweep(options: argparse.Namespace, overrides: Mapping[str, str]) -> int:
+    from jiqa.experiment.sweeps import Sweep, parse_axes
+    from jiqa.support import hosts
+
+    sweep = Sweep(options.config, overrides, parse_axes(options.sweep), options.workdir)
+    _divide_cpu(sweep.jobs.values(), options.repeat)
+    finished = sweep.run(options.repeat, options.profile)
+    with hosts.parting():
+        if finished and hosts.is_writer():
+            results = finished[0].results
+            _print_sweep(sweep.workdir, bool(results["repeats"] or results["test_on"]), options.repeat)
+    return 0 if len(finished) == len(sweep.jobs) else 1
+
+
+def _divide_cpu(jobs: Iterable["Job"], repeat: int | None) -> None:
+    from jiqa.cli.process import divide_cpu
+
+    if repeat is None:
+        divide_cpu(math.gcd(*(best_cpu_device_count(job.config) for job in jobs)))
 
 
 def _print_sweep(workdir: Path, has_tests: bool, repeat: int | None) -> None:
-    from jiqa.experiment.comparing import table
+    from jiqa.experiment.table import table
 
     if repeat is not None:
         print(f"Repeat {repeat} of each run is done. The same command without --repeat runs the rest, and pools them.")

@@ -14,7 +14,7 @@ from PIL import Image
 
 from jiqa.evaluation.agreement import within_finite
 from jiqa.evaluation.logistic import Logistic, fit_line
-from jiqa.evaluation.scored import Scored
+from jiqa.evaluation.predictions import Predictions
 from jiqa.images.loading import ImageFile, load_image
 from jiqa.support.errors import InputError, printable
 
@@ -23,20 +23,16 @@ _MOST_DRAWN_AS_SHAPES = 2000
 _MARKERS = "os^"
 
 
-def fitted_curve(scored: Scored, figures: Mapping[str, Any]) -> Logistic:
+def fitted_curve(test: Predictions, figures: Mapping[str, Any]) -> Logistic:
     """The fitted logistic curve, or the straight line that replaced a failed fit."""
-    return (
-        Logistic(**figures["logistic"])
-        if figures["logistic"]
-        else fit_line(within_finite(scored.predictions), scored.labels)
-    )
+    return Logistic(**figures["logistic"]) if figures["logistic"] else fit_line(within_finite(test.values), test.labels)
 
 
-def scatter(scored: Scored, figures: Mapping[str, Any]) -> str:
-    predictions = within_finite(scored.predictions)
-    labels = scored.labels
-    kinds = [printable(example.distortion) for example in scored.examples]
-    curve = fitted_curve(scored, figures)
+def scatter(test: Predictions, figures: Mapping[str, Any]) -> str:
+    predictions = within_finite(test.values)
+    labels = test.labels
+    kinds = [printable(example.distortion) for example in test.examples]
+    curve = fitted_curve(test, figures)
     figure = Figure((6.4, 4.4), layout="constrained")
     panel, names = figure.subplots(), sorted(set(kinds))
     has_key = 1 < len(names) <= 10 * len(_MARKERS)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.stats
 
-from jiqa.evaluation.scored import interval
+from jiqa.evaluation.agreement import interval
 
 _LOSSLESS_PSNR = 100.0  # stands for infinity in a difference
 _FEWEST_SETTINGS = 2

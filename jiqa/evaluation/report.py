@@ -9,8 +9,8 @@ import jinja2
 import numpy as np
 
 from jiqa.evaluation import charts, wording
-from jiqa.evaluation.agreement import Evaluation, within_finite
-from jiqa.evaluation.difference import difference
+from jiqa.evaluation.agreement import Figures, difference, within_finite
+from jiqa.evaluation.predictions import Predictions
 from jiqa.support.errors import printable
 from jiqa.support.files import write_whole
 from jiqa.support.version import __version__
@@ -26,21 +26,21 @@ class TrainingRecord(NamedTuple):
 def write_report(
     file: Path,
     title: str,
-    evaluations: Mapping[str, Evaluation],
+    tests: Mapping[str, tuple[Predictions, Figures]],
     pooled: Mapping[str, Any],
     training: TrainingRecord | None = None,
 ) -> None:
-    """`evaluations` are of several models on the same data; or with `training`, of one model on its test sets.
+    """`tests` are of several models on the same data; or with `training`, of one model on its test sets.
 
     `pooled` has the figures over several splits, where there are any.
     """
-    pairs = [] if training else combinations(evaluations.items(), 2)
+    pairs = [] if training else combinations(tests.items(), 2)
     page = render(
         "report.html",
         title=title,
         pooled=pooled,
-        sections=[{"name": name, **_section(evaluation)} for name, evaluation in evaluations.items()],
-        differences=[(a, b, difference(first.scored, second.scored)) for (a, first), (b, second) in pairs],
+        sections=[{"name": name, **_section(test, figures)} for name, (test, figures) in tests.items()],
+        differences=[(a, b, difference(first, second)) for (a, (first, _)), (b, (second, _)) in pairs],
         training=training,
         curves=_curves(training.rows) if training else {},
     )
@@ -58,22 +58,21 @@ def _shown(value: Any) -> Any:
     return printable(value) if type(value) is str else value
 
 
-def _section(evaluation: Evaluation) -> dict[str, Any]:
-    scored, figures, failures, _ = evaluation
-    section: dict[str, Any] = {"figures": figures, "failures": failures, "scatter": None, "disagreements": []}
+def _section(test: Predictions, figures: Figures) -> dict[str, Any]:
+    section: dict[str, Any] = {"figures": figures, "failures": test.failures, "scatter": None, "disagreements": []}
     if figures["srocc"] is None:
         return section
-    expected = charts.fitted_curve(scored, figures)(within_finite(scored.predictions))
+    expected = charts.fitted_curve(test, figures)(within_finite(test.values))
     disagreements = [
         {
-            "example": scored.examples[row],
-            "thumbnail": charts.thumbnail(scored.examples[row].image),
-            "prediction": scored.predictions[row],
+            "example": test.examples[row],
+            "thumbnail": charts.thumbnail(test.examples[row].image),
+            "prediction": test.values[row],
             "expected": expected[row],
         }
-        for row in np.argsort(-np.abs(expected - scored.labels), kind="stable")[:_DISAGREEMENTS]
+        for row in np.argsort(-np.abs(expected - test.labels), kind="stable")[:_DISAGREEMENTS]
     ]
-    return section | {"scatter": charts.scatter(scored, figures), "disagreements": disagreements}
+    return section | {"scatter": charts.scatter(test, figures), "disagreements": disagreements}
 
 
 def _curves(rows: Sequence[dict[str, Any]]) -> dict[str, dict[str, str]]:

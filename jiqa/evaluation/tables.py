@@ -1,25 +1,69 @@
-"""A comparison as text. Markdown and LaTeX are for reading, and CSV and JSON hold every figure in full."""
+"""What `jiqa table` prints: each model's figures over its splits, and its lead over the first on the same data.
+
+Markdown and LaTeX are for reading, and CSV and JSON hold every figure in full.
+"""
 
 import csv
 import io
 import json
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from jiqa.evaluation.comparison import ALL, Row
-from jiqa.evaluation.wording import LABELS, gap_text, names_of, with_spread
+import numpy as np
+
+from jiqa.evaluation.agreement import Figures, Pooling, agreement, overall, paired_gap, pool
+from jiqa.evaluation.predictions import Predictions
+from jiqa.evaluation.wording import LABELS, gap_text, groups_of, names_of, with_spread
 from jiqa.support.files import spreadsheet_text
 from jiqa.support.markup import latex_text, markdown_text
 
+ALL = "all"
 _NAME_COLUMNS = 2
 
 
-def _finished(rows: Sequence[Row]) -> list[Row]:
+class ComparisonRow(NamedTuple):
+    name: str
+    data: str
+    groups: dict[str, Figures]  # pooled: of `ALL`, and then of any types and subsets
+    against: str  # the first row on this data; empty for that one itself
+    gap: Figures | None  # None where the splits differ
+    seen: int
+    note: str
+
+
+def table_rows(entries: Sequence[tuple[Predictions, str]], pooling: Pooling, by_group: bool) -> list[ComparisonRow]:
+    """From each test, and a note on why its figures are missing or flatter it. An unfinished run's has no repeats."""
+    rows = []
+    for data in dict.fromkeys(test.data for test, _ in entries):
+        on_data = [(test, test.repeats(), note) for test, note in entries if test.data == data]
+        on_data.sort(key=lambda entry: not entry[1])
+        first, baseline, _ = on_data[0]
+        for test, repeats, note in on_data:
+            against = first.model if test is not first and repeats else ""
+            gap = paired_gap(repeats, baseline) if against else None
+            rows.append(
+                ComparisonRow(test.model, data, _groups(repeats, pooling, by_group), against, gap, test.seen, note)
+            )
+    return rows
+
+
+def _is_same_test(ours: Predictions, theirs: Predictions) -> bool:
+    return ours.examples == theirs.examples and np.array_equal(ours.values, theirs.values)
+
+
+def _groups(repeats: Sequence[Predictions], pooling: Pooling, by_group: bool) -> dict[str, Figures]:
+    if all(_is_same_test(each, repeats[0]) for each in repeats):  # as a fixed model's are, on the data's own split
+        repeats = repeats[:1]
+    results = pool([agreement(each, intervals=False) if by_group else overall(each) for each in repeats], pooling)
+    return {ALL: results, **groups_of(results)}
+
+
+def _finished(rows: Sequence[ComparisonRow]) -> list[ComparisonRow]:
     return [row for row in rows if row.groups[ALL]["pooled"]["count"]]
 
 
-def _cells(rows: Sequence[Row]) -> list[list[str]]:
+def _cells(rows: Sequence[ComparisonRow]) -> list[list[str]]:
     """With a heading. Where there are types, each has a column, of the headline figure alone."""
     groups = list(dict.fromkeys(group for row in rows for group in row.groups))
     figures = list(dict.fromkeys(name for row in _finished(rows) for name in names_of(row.groups[ALL])[:2]))
@@ -28,7 +72,7 @@ def _cells(rows: Sequence[Row]) -> list[list[str]]:
     else:
         columns = {LABELS[name]: (ALL, name) for name in figures}
 
-    def cell(row: Row, group: str, name: str) -> str:
+    def cell(row: ComparisonRow, group: str, name: str) -> str:
         results = row.groups.get(group)
         name = name or names_of(row.groups[ALL])[0]
         return (
@@ -46,7 +90,7 @@ def _cells(rows: Sequence[Row]) -> list[list[str]]:
     return lines
 
 
-def _caption(rows: Sequence[Row]) -> str:
+def _caption(rows: Sequence[ComparisonRow]) -> str:
     rows = _finished(rows)
     pooled = rows[0].groups[ALL]["pooled"]
     headline = " or ".join(dict.fromkeys(LABELS[names_of(row.groups[ALL])[0]] for row in rows))
@@ -65,14 +109,14 @@ def _caption(rows: Sequence[Row]) -> str:
     return caption
 
 
-def _markdown(rows: Sequence[Row]) -> str:
+def _markdown(rows: Sequence[ComparisonRow]) -> str:
     heading, *body = _cells(rows)
     lines = [list(map(markdown_text, heading)), ["---"] * len(heading)]
     lines += [[*map(markdown_text, line[:_NAME_COLUMNS]), *line[_NAME_COLUMNS:]] for line in body]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n{_caption(rows)}\n"
 
 
-def _latex(rows: Sequence[Row]) -> str:
+def _latex(rows: Sequence[ComparisonRow]) -> str:
     """It needs the package booktabs."""
     heading, *body = _cells(rows)
 
@@ -95,7 +139,7 @@ def _latex(rows: Sequence[Row]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _records(rows: Sequence[Row]) -> list[dict[str, Any]]:
+def _records(rows: Sequence[ComparisonRow]) -> list[dict[str, Any]]:
     """One for each entry and group. The difference is of all images."""
     figures = list(dict.fromkeys(name for row in _finished(rows) for name in names_of(row.groups[ALL])))
     records = []
@@ -114,7 +158,7 @@ def _records(rows: Sequence[Row]) -> list[dict[str, Any]]:
     return records
 
 
-def _csv(rows: Sequence[Row]) -> str:
+def _csv(rows: Sequence[ComparisonRow]) -> str:
     records = _records(rows)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -124,11 +168,11 @@ def _csv(rows: Sequence[Row]) -> str:
     return text.getvalue()
 
 
-def _json(rows: Sequence[Row]) -> str:
+def _json(rows: Sequence[ComparisonRow]) -> str:
     return json.dumps({"rows": _records(rows)}) + "\n"
 
 
-FORMATS: dict[str, Callable[[Sequence[Row]], str]] = {
+FORMATS: dict[str, Callable[[Sequence[ComparisonRow]], str]] = {
     "markdown": _markdown,
     "latex": _latex,
     "csv": _csv,

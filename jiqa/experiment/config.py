@@ -1,4 +1,4 @@
-"""What a config may say, and its validation."""
+"""What a config may say, the papers' protocols, and a config's validation."""
 
 import re
 from collections.abc import Mapping
@@ -9,8 +9,7 @@ from flax.traverse_util import flatten_dict
 
 from jiqa.datasets.splits import SplitRule
 from jiqa.datasets.tables.options import TableOptions
-from jiqa.evaluation.pooling import Pooling
-from jiqa.experiment.protocols import PROTOCOLS
+from jiqa.evaluation.agreement import Pooling
 from jiqa.images.policy import CropPolicy
 from jiqa.methods import METHODS
 from jiqa.methods.fitted import FITTERS
@@ -24,6 +23,15 @@ from jiqa.training.stage import Stage
 
 AnyStage: TypeAlias = Stage[Method] | FitStage[Fitter]
 _PLACEMENT_KEYS = {"feed", "parallel_repeats"}
+# How each paper splits, repeats and pools. `config.protocol` names one, and the config's own keys override it.
+PROTOCOLS: dict[str, dict[str, Any]] = {
+    "single": {},
+    "rankiqa": {"repeats": 10, "split": {"test": 0.2}, "pooling": {"by": "mean", "logistic": False}},
+    "rrlriqa": {"repeats": 20, "split": {"test": 0.2}, "pooling": {"by": "median", "logistic": True}},
+    "diqam": {"repeats": 10, "split": {"test": 0.2, "validation": 0.2}, "pooling": {"by": "mean", "logistic": False}},
+    "bspiqa": {"repeats": 10, "split": {"test": 0.2}, "pooling": {"by": "median", "logistic": False}},
+    "pqr": {"repeats": 10, "split": {"test": 0.2, "rounding": "down"}, "pooling": {"by": "median", "logistic": True}},
+}
 
 
 class Settings(Record, frozen=True):
@@ -134,3 +142,15 @@ def _convert(values: dict[str, Any], kind: Any, prefix: str) -> Any:
         if isinstance(described, msgspec.inspect.LiteralType):
             cause += f". Choose from: {', '.join(filter(None, map(str, described.values)))}"
         raise InputError(f"{where}: {cause.rstrip('.')}{'' if cause.endswith('?') else '.'}") from error
+
+
+class Protocol(Record, frozen=True):
+    repeats: int = 1
+    split: SplitRule = SplitRule()
+    pooling: Pooling = Pooling()
+
+
+def protocol_named(name: str) -> Protocol:
+    if name not in PROTOCOLS:
+        raise InputError(f"There is no protocol '{name}'. {choices(name, PROTOCOLS)}")
+    return msgspec.convert(PROTOCOLS[name], Protocol)

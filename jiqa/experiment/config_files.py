@@ -11,7 +11,7 @@ from typing import Any
 from flax.traverse_util import flatten_dict
 
 from jiqa.experiment.config import Config, learner_named, parse_config
-from jiqa.experiment.shipped import shipped_configs
+from jiqa.experiment.presets import shipped_configs
 from jiqa.support.errors import InputError, choices
 from jiqa.training.stage import INTERVALS
 

@@ -1,5 +1,6 @@
 """From a config's name and some overrides to a finished run: for `jiqa.fit` and the commands alike."""
 
+import logging
 import os
 import signal
 import threading
@@ -14,13 +15,15 @@ from jiqa.datasets.dataset import Dataset
 from jiqa.evaluation.wording import summary
 from jiqa.experiment.config import Config
 from jiqa.experiment.config_files import config_name, describe_run, flat_overrides, load_config
-from jiqa.experiment.records import open_rated
+from jiqa.experiment.in_memory import open_rated
 from jiqa.experiment.workdir import default_workdir, model_folder
 from jiqa.scoring.loading import load
 from jiqa.scoring.scorer import Scorer
 from jiqa.support.errors import InputError
 from jiqa.support.progress import showing
 from jiqa.training import stopping
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,6 +67,11 @@ class Job:
     about: str
     data: Dataset | None = None  # in memory
     shared: Path | None = None  # where related runs keep their finished stages
+
+    def announce(self) -> None:
+        if self.about:
+            log.info("%s", self.about)
+        log.info("Work directory: %s", self.workdir)
 
     def run(self, repeat: int | None = None, profile: bool = False) -> Run:
         from jiqa.experiment.run import run_experiment  # slow to import, and a table or a dry run does without it

@@ -13,7 +13,7 @@ import numpy as np
 from jiqa.datasets.dataset import Dataset
 from jiqa.experiment import workdir as workdirs
 from jiqa.experiment.config import AnyStage, Config
-from jiqa.experiment.inputs import Inputs, data_key, read_inputs
+from jiqa.experiment.data import RunData, data_key, read_data
 from jiqa.experiment.results import Results
 from jiqa.experiment.stages import Stages
 from jiqa.experiment.start import check_networks, read_start, require_unseen
@@ -49,7 +49,7 @@ def run_experiment(
             stages = stages_to_run(config)
             check_networks(settings, stages)
             workdirs.require_free(workdir, config)
-            inputs = read_inputs(settings, stages, data)
+            inputs = read_data(settings, stages, data)
             start = read_start(settings, stages)
             require_unseen(start, inputs, settings)
             numbers = _repeats_to_run(inputs, repeat)
@@ -123,7 +123,7 @@ def _train(
             yield event
 
 
-def _repeats_to_run(inputs: Inputs, repeat: int | None) -> list[int]:
+def _repeats_to_run(inputs: RunData, repeat: int | None) -> list[int]:
     count = len(inputs.repeats)
     if repeat is None:
         return list(range(count))

@@ -15,10 +15,10 @@ from jiqa.datasets.dataset import LabelScale, TrainingData
 from jiqa.datasets.store import ImageStore
 from jiqa.datasets.survey import files_of
 from jiqa.experiment.config import AnyStage, Settings
-from jiqa.experiment.inputs import Inputs, data_key
+from jiqa.experiment.data import RunData, data_key
 from jiqa.experiment.sharing import SharedStage, digest_of, recipe_of, weights_digest
 from jiqa.experiment.start import Start
-from jiqa.experiment.tracking import tracked_figures
+from jiqa.experiment.testing import tracked_figures
 from jiqa.methods.fitted.features import FrozenFeatures
 from jiqa.methods.fitted.fitter import FitStage
 from jiqa.models import Network
@@ -38,7 +38,7 @@ from jiqa.training.stage import Stage
 class Stages:
     """A stage that no split affects runs once, as repeat 0, for all repeats."""
 
-    def __init__(self, settings: Settings, stages: dict[str, AnyStage], inputs: Inputs, start: Start) -> None:
+    def __init__(self, settings: Settings, stages: dict[str, AnyStage], inputs: RunData, start: Start) -> None:
         self.settings = settings
         self.by_name = stages
         self.start = start

@@ -12,8 +12,7 @@ from msgspec.structs import replace
 
 from jiqa.datasets.dataset import TrainingData
 from jiqa.experiment.config import AnyStage, Settings
-from jiqa.experiment.inputs import Inputs
-from jiqa.experiment.outcomes import HELD_OUT
+from jiqa.experiment.data import HELD_OUT, RunData
 from jiqa.methods.fitted.photo import PhotoRidge
 from jiqa.models.architecture import NETWORKS, RANDOM_WEIGHTS, Architecture
 from jiqa.models.network import Network
@@ -75,7 +74,7 @@ def read_start(settings: Settings, stages: dict[str, AnyStage]) -> Start:
     return Start(architecture, variables, seen, digests)
 
 
-def require_unseen(start: Start, inputs: Inputs, settings: Settings) -> None:
+def require_unseen(start: Start, inputs: RunData, settings: Settings) -> None:
     """Refuse a starting model that was trained on what any repeat reports on: those images, or their scenes."""
     known = inputs.pictures_of(start.seen.image_hashes)
     if not (known or start.seen.databases):

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import logging
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -11,13 +12,14 @@ from typing import Any, NamedTuple
 
 from jiqa.experiment.config import Config
 from jiqa.experiment.config_files import config_name, load_config
-from jiqa.experiment.inputs import read_inputs
-from jiqa.experiment.job import Job, plan_job
-from jiqa.experiment.own_code import code_digests
-from jiqa.experiment.workdir import SHARED_STAGES, default_sweep_workdir, differences
-from jiqa.support.errors import InputError, listing
+from jiqa.experiment.data import read_data
+from jiqa.experiment.job import Job, Run, plan_job
+from jiqa.experiment.workdir import SHARED_STAGES, code_digests, default_sweep_workdir, differences
+from jiqa.support import hosts
+from jiqa.support.errors import Diverged, InputError, listing, printable
 from jiqa.support.files import folder_name, lock_in, write_json
 
+log = logging.getLogger(__name__)
 _RECORD = "sweep.json"
 _VERSION = 1
 _MOST_RUNS = 10_000
@@ -59,7 +61,23 @@ class Sweep:
             for name, job in jobs.items()
         }
 
-    def record(self) -> None:
+    def run(self, repeat: int | None, profile: bool) -> list[Run]:
+        """Those that have finished. One that diverges is marked, and the others go on."""
+        with hosts.failing_together():
+            if hosts.is_writer():
+                self._record()
+        finished = []
+        for name, job in self.jobs.items():
+            job.announce()
+            try:
+                finished.append(job.run(repeat, profile))
+            except Diverged as error:
+                log.error("jiqa: %s: %s", printable(name), error)
+                if hosts.is_writer():
+                    self._mark_diverged(name)
+        return finished
+
+    def _record(self) -> None:
         """Add these runs to any that the directory has."""
         if (self.workdir / "config.json").exists():
             raise InputError(f"{self.workdir} holds a single run, or a config.json of yours. Choose another --workdir.")
@@ -69,7 +87,7 @@ class Sweep:
             runs = {name: job.workdir for name, job in self.jobs.items()} | earlier
             _write(self.workdir, _Record(runs, diverged_runs(self.workdir) - self.jobs.keys()))
 
-    def mark_diverged(self, name: str) -> None:
+    def _mark_diverged(self, name: str) -> None:
         with lock_in(self.workdir, "sweep"):
             record = _read(self.workdir)
             _write(self.workdir, record._replace(diverged=record.diverged | {name}))
@@ -101,7 +119,7 @@ def _content_digests(config: Config) -> dict[str, Any]:
     from jiqa.experiment.start import read_start
 
     settings, stages = config.settings, stages_to_run(config)
-    return {"inputs": read_inputs(settings, stages).digests(), "start": read_start(settings, stages).digests}
+    return {"inputs": read_data(settings, stages).digests(), "start": read_start(settings, stages).digests}
 
 
 class _Record(NamedTuple):

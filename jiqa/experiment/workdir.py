@@ -1,10 +1,13 @@
 """A work directory belongs to one config, with its data and starting weights, and each repeat to one command."""
 
+import ast
 import glob
 import hashlib
+import inspect
 import json
 import logging
 import os
+import textwrap
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -15,11 +18,13 @@ from flax.traverse_util import flatten_dict
 
 from jiqa.datasets.splits import Split
 from jiqa.experiment.config import Config, parse_config
-from jiqa.experiment.inputs import Inputs
-from jiqa.experiment.own_code import code_digests
+from jiqa.experiment.data import RunData
+from jiqa.methods import METHODS
+from jiqa.models.architecture import NETWORKS
 from jiqa.support import migrate, outputs
 from jiqa.support.errors import InputError, listing
 from jiqa.support.files import lock_in, write_json
+from jiqa.support.records import tag_of
 from jiqa.training.stage import INTERVALS
 
 log = logging.getLogger(__name__)
@@ -106,7 +111,7 @@ def held_out_sources(workdir: Path) -> list[str]:
     return list(first["sources"]["validation"])
 
 
-def digest(config: Config, inputs: Inputs, repeat: int | None, start: Mapping[str, str]) -> bytes:
+def digest(config: Config, inputs: RunData, repeat: int | None, start: Mapping[str, str]) -> bytes:
     """Hash what all hosts of one run must share. Their data may be in different places."""
     flat = flatten_dict(config.as_plain_values(), sep=".")
     bound = {key: value for key, value in flat.items() if key.rpartition(".")[2] not in _PLACES}
@@ -115,7 +120,7 @@ def digest(config: Config, inputs: Inputs, repeat: int | None, start: Mapping[st
 
 @contextmanager
 def claim(
-    workdir: Path, config: Config, inputs: Inputs, repeat: int | None, start: Mapping[str, str]
+    workdir: Path, config: Config, inputs: RunData, repeat: int | None, start: Mapping[str, str]
 ) -> Iterator[None]:
     """Hold the directory; or with `repeat` only that one, so that the jobs of an array can share it.
 
@@ -151,7 +156,7 @@ def stage_lock(workdir: Path, stage: str, repeat: int) -> Iterator[None]:
         yield
 
 
-def _write_records(workdir: Path, config: Config, inputs: Inputs, start: Mapping[str, str]) -> None:
+def _write_records(workdir: Path, config: Config, inputs: RunData, start: Mapping[str, str]) -> None:
     record = {
         "format_version": FORMAT_VERSION,
         "config": config.recorded(),
@@ -219,7 +224,7 @@ def differences(workdir: Path, config: Config, digests: Mapping[str, Any]) -> li
     return found
 
 
-def _require_same_splits(workdir: Path, inputs: Inputs) -> None:
+def _require_same_splits(workdir: Path, inputs: RunData) -> None:
     """The same data is divided otherwise if more of it turns out to show pictures that are tested on."""
     try:
         stored = json.loads((workdir / "splits.json").read_bytes())
@@ -232,3 +237,29 @@ def _require_same_splits(workdir: Path, inputs: Inputs) -> None:
                     f"{workdir} began with {then:,} images of config.{key}, and would go on with {count:,}: those that "
                     "show a tested picture are left out. Choose another --workdir."
                 )
+
+
+def code_digests(config: Config) -> dict[str, str]:
+    """Hash the source of the user's network and methods, whose edits no config shows. Comments do not count."""
+    network = config.settings.network.name
+    parts = (
+        {f"network '{network}'": getattr(NETWORKS[network], "make", NETWORKS[network])}
+        if network in NETWORKS.origins
+        else {}
+    )
+    for name in config.settings.stages:
+        method = type(config.sections[name].method)
+        if tag_of(method) in METHODS.origins:
+            parts[f"method '{tag_of(method)}'"] = method
+    return {name: hashlib.sha256(_source(part).encode()).hexdigest()[:16] for name, part in parts.items()}
+
+
+def _source(part: Any) -> str:
+    """Function by function, since a notebook keeps their source and not a class's."""
+    if inspect.isfunction(part):
+        with suppress(OSError, SyntaxError):
+            return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(part))))
+        return ""
+    kind = part if isinstance(part, type) else type(part)
+    functions = [value for name, value in vars(kind).items() if name == "__call__" or not name.startswith("__")]
+    return "".join(_source(function) for function in functions if inspect.isfunction(function))

@@ -6,11 +6,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jiqa.datasets.naming import short_name
-from jiqa.evaluation.agreement import overall
-from jiqa.evaluation.comparison import paired_gap
-from jiqa.evaluation.pooling import pool
-from jiqa.evaluation.scored import Scored
+from jiqa.datasets.opening import short_name
+from jiqa.evaluation.agreement import overall, paired_gap, pool
+from jiqa.evaluation.predictions import Predictions
 from jiqa.evaluation.wording import gap_text, statistic_of, with_spread
 from jiqa.reproduction.databases import Empty
 from jiqa.reproduction.lab import Lab, Recipe
@@ -58,16 +56,16 @@ class Cell:
     subset: str = ""  # one of the database's own
     metric: str = ""  # measured on the run's splits, in its place
 
-    def repeats(self, lab: Lab) -> list[Scored]:
+    def repeats(self, lab: Lab) -> list[Predictions]:
         test = lab.test(self.recipe, self.database, self.metric)
-        types = test.repeats[0].subsets.get(self.subset, ()) if self.subset else self.types
-        parts = [scored.of_distortions(types) if self.subset or types else scored for scored in test.repeats]
-        if not (parts := [scored for scored in parts if scored.examples]):
-            raise Empty(f"{test.label} has no test images of {self.subset or ', '.join(types)}.")
+        types = test.subsets.get(self.subset, ()) if self.subset else self.types
+        parts = [repeat.of_distortions(types) if self.subset or types else repeat for repeat in test.repeats()]
+        if not (parts := [repeat for repeat in parts if repeat.examples]):
+            raise Empty(f"{short_name(test.data)} has no test images of {self.subset or ', '.join(types)}.")
         return parts
 
     def results(self, lab: Lab) -> dict[str, Any]:
-        results = pool([overall(scored) for scored in self.repeats(lab)], lab.outcome(self.recipe).pooling)
+        results = pool([overall(repeat) for repeat in self.repeats(lab)], lab.job(self.recipe).config.settings.pooling)
         if results["pooled"]["srocc"] is None:
             raise Empty(next((note for repeat in results["repeats"] for note in repeat["notes"]), "It has no SROCC."))
         return results

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from itertools import chain
 from pathlib import Path
 
-from jiqa.datasets.naming import DATABASES
-from jiqa.experiment.candidates import names_a_table
+from jiqa.datasets.opening import DATABASES
+from jiqa.experiment.testing import names_a_table
 from jiqa.support.errors import InputError, choices
 
 SOURCES = "sources"  # any folder of photographs, in Waterloo's place

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jiqa.datasets.naming import open_scored
+from jiqa.datasets.opening import open_scored
 from jiqa.experiment.config import Settings
-from jiqa.experiment.inputs import data_key
+from jiqa.experiment.data import data_key
 from jiqa.experiment.job import Job
 from jiqa.experiment.sharing import digest_of, recipe_of
 from jiqa.methods.bspiqa import ScenePairs

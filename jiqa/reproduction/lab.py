@@ -8,12 +8,14 @@ from typing import Any
 
 from flax.traverse_util import flatten_dict
 
-from jiqa.experiment.candidates import of_model
-from jiqa.experiment.comparing import on_test, reopened
+from jiqa.evaluation.predictions import Predictions
 from jiqa.experiment.config import Config
 from jiqa.experiment.config_files import load_config
+from jiqa.experiment.data import HELD_OUT
 from jiqa.experiment.job import Job, plan_job
-from jiqa.experiment.outcomes import HELD_OUT, Outcome, Test, read_outcome
+from jiqa.experiment.stored_tests import read_tests, reopened
+from jiqa.experiment.table import on_test
+from jiqa.experiment.testing import of_model
 from jiqa.experiment.workdir import SHARED_STAGES, default_workdir
 from jiqa.reproduction.databases import Databases, Empty, database_of
 from jiqa.support import hosts
@@ -52,8 +54,8 @@ class Lab:
         self.overrides = overrides
         self.failures: dict[Path, str] = {}  # by work directory
         self._jobs: dict[Recipe, Job] = {}
-        self._outcomes: dict[Path, Outcome] = {}
-        self._measured: dict[tuple[Path, str, str], Test] = {}
+        self._tests: dict[Path, dict[str, Predictions]] = {}
+        self._measured: dict[tuple[Path, str, str], Predictions] = {}
 
     def check_overrides(self, recipes: Sequence[Recipe]) -> None:
         known = {key for preset in {recipe.preset for recipe in recipes} for key in _keys_of(load_config(preset, {}))}
@@ -91,23 +93,20 @@ class Lab:
             raise Empty(f"Its run failed: {self.failures[workdir]}")
         return workdir
 
-    def outcome(self, recipe: Recipe) -> Outcome:
-        workdir = self.workdir(recipe)
-        if workdir not in self._outcomes:
-            self._outcomes[workdir] = read_outcome(workdir)
-        return self._outcomes[workdir]
-
-    def test(self, recipe: Recipe, database: str = "", metric: str = "") -> Test:
+    def test(self, recipe: Recipe, database: str = "", metric: str = "") -> Predictions:
         """A run's test on its held-out scenes, or on another `database`; or a fixed `metric`'s on the same images."""
         name = self.test_name(recipe, database)
-        outcome = self.outcome(recipe)
-        if name not in outcome.tests:
+        workdir = self.workdir(recipe)
+        if workdir not in self._tests:
+            self._tests[workdir] = read_tests(workdir)
+        if not (test := self._tests[workdir].get(name)):
             raise Empty("Its run has no test images.")
         if not metric:
-            return outcome.tests[name]
-        key = (self.workdir(recipe), name, metric)
-        if key not in self._measured:
-            self._measured[key] = on_test(of_model(metric), reopened(outcome, outcome.tests[name]), outcome.tests[name])
+            return test
+        if (key := (workdir, name, metric)) not in self._measured:
+            self._measured[key] = on_test(of_model(metric), reopened(workdir, test), test)
+            for caution in self._measured[key].cautions:
+                log.warning("%s: %s", metric, caution)
         return self._measured[key]
 
     def test_on(self, recipe: Recipe) -> tuple[str, ...]:

@@ -7,13 +7,13 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from jiqa.datasets.naming import open_sources, short_name
+from jiqa.datasets.opening import open_sources, short_name
 from jiqa.distortions import RECIPES
 from jiqa.evaluation import charts
 from jiqa.evaluation.agreement import overall
-from jiqa.experiment.comparing import reopened
 from jiqa.experiment.config import Config
 from jiqa.experiment.run import stages_to_run
+from jiqa.experiment.stored_tests import reopened
 from jiqa.experiment.workdir import held_out_sources
 from jiqa.images.loading import load_image
 from jiqa.images.policy import centre
@@ -131,10 +131,10 @@ class Scatter(Figure[Cell]):
         return (cell.recipe for cell in self.panels.values())
 
     def draw(self, lab: Lab, panel: Cell) -> dict[str, Any]:
-        scored, *_ = panel.repeats(lab)
-        if (figures := overall(scored))["srocc"] is None:
+        first, *_ = panel.repeats(lab)
+        if (figures := overall(first))["srocc"] is None:
             raise Empty(figures["notes"][0])
-        return {"picture": charts.scatter(scored, figures)}
+        return {"picture": charts.scatter(first, figures)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -170,7 +170,7 @@ class Maps(Figure[Cell]):
     def draw(self, lab: Lab, panel: Cell) -> dict[str, Any]:
         tested = sorted(panel.repeats(lab)[0].examples, key=lambda e: (e.score, e.name))
         name = tested[len(tested) // 2].name
-        dataset = reopened(lab.outcome(panel.recipe), lab.test(panel.recipe))
+        dataset = reopened(lab.workdir(panel.recipe), lab.test(panel.recipe))
         example = next(example for example in dataset.examples if example.name == name)
         quality, weight, *_ = load(lab.workdir(panel.recipe)).quality_map(example.image, example.reference)
         maps = {"quality": quality} | ({} if weight is None else {"weight": weight})

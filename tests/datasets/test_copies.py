@@ -13,11 +13,11 @@ from scipy import ndimage
 import jiqa
 from jiqa.datasets import copies
 from jiqa.datasets.copies import find_copies, join_copies, thumbnail
-from jiqa.datasets.naming import open_scored
+from jiqa.datasets.opening import open_scored
 from jiqa.datasets.survey import survey
 from jiqa.datasets.tables.options import TableOptions
 from jiqa.experiment.config_files import load_config
-from jiqa.experiment.inputs import read_inputs, with_splits
+from jiqa.experiment.data import read_data, with_splits
 from jiqa.experiment.workdir import claim
 from tests.samples import brief_config, encoded, photo, write_files
 
@@ -142,7 +142,7 @@ def test_the_originals_of_test_images_are_no_sources_and_a_run_that_took_them_do
     config = brief_config(steps=0) | {"data": str(levels), "sources": str(tmp_path / "sources")}
     ranking = {"name": "rankiqa.ranking", "recipe": "jpeg", "blocks": 1, "held_out_blocks": 1}
     config |= {"stages": ["rank", "train"], "rank": config["train"] | {"method": ranking}}
-    [splits] = (inputs := read_inputs(*load_config(config, {}))).repeats
+    [splits] = (inputs := read_data(*load_config(config, {}))).repeats
     sources = {example.name[0] for part in splits["sources"] for example in part}
     assert sources == {example.name[0] for example in splits["data"].train}
 

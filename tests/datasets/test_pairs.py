@@ -16,7 +16,7 @@ from jiqa.datasets.pairs import Pairs, estimated_quality, pairs_among
 from jiqa.datasets.tables.options import TableOptions
 from jiqa.datasets.tables.reader import read_table
 from jiqa.evaluation.agreement import agreement
-from jiqa.evaluation.scored import Scored
+from jiqa.evaluation.predictions import Predictions
 from jiqa.methods.fitted.photo import PhotoRidge
 from jiqa.models.photo import FINDINGS
 from jiqa.scoring.pending import finished
@@ -97,7 +97,7 @@ def test_a_faulty_row_is_named(rows, message, tmp_path):
 def test_the_share_in_order_is_a_plain_loops(predictions, rows, higher_is_better):
     comparisons = [tuple((str(b), share) for (a, b, *_), share in rows if a == image) for image in range(5)]
     examples = [Example(str(n), "", str(n), comparisons=own) for n, own in enumerate(comparisons)]
-    figures = agreement(Scored(examples, np.array(predictions, float), higher_is_better), intervals=False)
+    figures = agreement(Predictions(examples, np.array(predictions, float), higher_is_better), intervals=False)
     outcomes = []
     for (a, b, *_), share in rows:
         if share != 0.5:

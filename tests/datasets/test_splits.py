@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from jiqa import InputError
 from jiqa.datasets.dataset import Dataset, Example
-from jiqa.datasets.naming import known_shared_content
+from jiqa.datasets.opening import known_shared_content
 from jiqa.datasets.splits import SplitRule, split_by_scene
 from jiqa.experiment.config_files import load_config
 

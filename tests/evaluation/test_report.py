@@ -8,8 +8,8 @@ import pytest
 import scipy.stats
 
 from jiqa.datasets.dataset import Example
-from jiqa.evaluation.difference import difference, mean_difference
-from jiqa.evaluation.scored import Scored
+from jiqa.evaluation.agreement import difference, mean_difference
+from jiqa.evaluation.predictions import Predictions
 from tests.browser import shown
 
 HOSTILE = '<img src=x onerror=alert(1)>$x^$ & "q"'
@@ -17,7 +17,7 @@ HOSTILE = '<img src=x onerror=alert(1)>$x^$ & "q"'
 
 def scored(predictions, labels, same_direction=True):
     examples = [Example(str(n), str(n), str(n), label) for n, label in enumerate(labels.tolist())]
-    return Scored(examples, predictions, same_direction)
+    return Predictions(examples, predictions, same_direction)
 
 
 def test_the_difference_is_paired_and_agrees_with_scipys_bootstrap():

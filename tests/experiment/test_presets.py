@@ -9,7 +9,7 @@ import safetensors.torch
 import jiqa
 from benchmarks import torch_networks
 from jiqa.experiment.config_files import load_config
-from jiqa.experiment.shipped import shipped_presets
+from jiqa.experiment.presets import shipped_presets
 from tests.databases import prepare_stand_in
 from tests.samples import photo
 

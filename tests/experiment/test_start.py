@@ -14,7 +14,7 @@ from flax.traverse_util import flatten_dict
 import jiqa
 from jiqa.datasets.dataset import TrainingData
 from jiqa.experiment.config_files import load_config
-from jiqa.experiment.inputs import read_inputs
+from jiqa.experiment.data import read_data
 from jiqa.experiment.start import read_start, require_unseen
 from jiqa.scoring.saved_model import read_model, save_model
 from tests import databases
@@ -48,7 +48,7 @@ def scenes(workdir, part):
 
 def check(keys):
     settings, stages = load_config(CONFIG, keys)
-    require_unseen(read_start(settings, stages), read_inputs(settings, stages), settings)
+    require_unseen(read_start(settings, stages), read_data(settings, stages), settings)
 
 
 @pytest.mark.parametrize("key", ["init", "network.weights"])
@@ -57,7 +57,7 @@ def test_a_model_that_has_seen_the_test_images_is_refused_before_training(key, f
         jiqa.fit(CONFIG, ratings, tmp_path / "run", OWN | {key: first / "model", "seed": 1})
     assert not (tmp_path / "run").exists()
     settings, stages = load_config(CONFIG, {"data": ratings, "seed": 1})
-    test = read_inputs(settings, stages).repeats[0]["data"].test
+    test = read_data(settings, stages).repeats[0]["data"].test
     count = sum(example.name.partition("_")[0] in scenes(first, "train") for example in test)
     assert f"{count} of the 8 test images" in str(error.value)
 
@@ -77,7 +77,7 @@ def test_the_split_that_it_was_trained_with_is_allowed_and_no_other(first, ratin
 
 def test_one_seen_image_taints_its_scene(first, ratings, tmp_path):
     settings, stages = load_config(CONFIG, {"data": ratings})
-    inputs = read_inputs(settings, stages)
+    inputs = read_data(settings, stages)
     seen = TrainingData(image_hashes=(inputs.hashes[inputs.repeats[0]["data"].test[0].image],))
     save_model(replace(read_model(first), training_data=seen), tmp_path)
     with pytest.raises(jiqa.InputError, match="4 of the 8 test images"):

@@ -11,7 +11,7 @@ import scipy.stats
 import jiqa
 from jiqa.cli import main
 from jiqa.experiment.config_files import load_config
-from jiqa.experiment.inputs import read_inputs
+from jiqa.experiment.data import read_data
 from tests import databases
 from tests.browser import shown
 from tests.samples import assert_close, encoded, photo, write_files
@@ -174,7 +174,7 @@ def test_the_tid2013_preset_runs_with_accumulation_in_bfloat16(ratings, tmp_path
 
 def test_sources_leave_out_each_repeats_test_scenes(ratings):
     overrides = {"data": str(ratings), "sources": str(ratings.parent / "refs"), "repeats": "3"}
-    for splits in read_inputs(*load_config("rankiqa", overrides)).repeats:
+    for splits in read_data(*load_config("rankiqa", overrides)).repeats:
         sources, data = splits["sources"], splits["data"]
         used = {source.name for source in [*sources.train, *sources.validation]}
         assert used == {example.reference.name for example in data.train}

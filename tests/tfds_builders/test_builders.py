@@ -11,7 +11,7 @@ import tensorflow_datasets as tfds
 
 from jiqa import InputError
 from jiqa.datasets.databases import open_database, prepare
-from jiqa.datasets.naming import DATABASES, open_data
+from jiqa.datasets.opening import DATABASES, open_data
 from jiqa.datasets.tables.options import TableOptions
 from jiqa.images.loading import load_image
 from tests import databases

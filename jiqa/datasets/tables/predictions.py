@@ -26,9 +26,9 @@ _PREDICTION = re.compile(r"y?pred(icted|ictions?)?(score|mos|quality)?")
 _NO_SCORE = {"", "nan", "na", "n/a", "none", "null", "-"}
 
 
-class Predictions(NamedTuple):
+class ToolScores(NamedTuple):
     model: str  # empty if the table names none
-    scores: dict[str, float]  # by the data's own name for each image
+    by_image: dict[str, float]  # by the data's own name for each image
     higher_is_better: bool | None  # None if the table does not say
     heading: str  # of the scores' column
 
@@ -40,7 +40,7 @@ class _Row(NamedTuple):
     score: float
 
 
-def read_predictions(path: Path, names: Sequence[str], options: TableOptions) -> list[Predictions]:
+def read_predictions(path: Path, names: Sequence[str], options: TableOptions) -> list[ToolScores]:
     """For each model in the table, its scores of the images with these names."""
     if not path.is_file():
         raise InputError(f"{path}: no such table of scores. Check the path.")
@@ -60,7 +60,7 @@ def read_predictions(path: Path, names: Sequence[str], options: TableOptions) ->
         by_model[row.model].append(row)
     heading = layout.header.cell(layout.scores[0]) if layout.header else ""
     matched = {model: _matched(path, own, images) for model, own in by_model.items()}
-    return [Predictions(model, scores, layout.higher_is_better, heading) for model, scores in matched.items()]
+    return [ToolScores(model, scores, layout.higher_is_better, heading) for model, scores in matched.items()]
 
 
 @contextmanager

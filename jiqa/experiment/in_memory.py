@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jiqa.datasets.dataset import Dataset
-from jiqa.datasets.naming import open_scored
+from jiqa.datasets.opening import open_scored
 from jiqa.datasets.tables.cells import Grid, Row, cell_text
 from jiqa.datasets.tables.locator import Locator
 from jiqa.datasets.tables.options import TableOptions

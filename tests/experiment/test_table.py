@@ -16,7 +16,7 @@ from jiqa.datasets.dataset import Example
 from jiqa.datasets.tables.options import TableOptions
 from jiqa.datasets.tables.predictions import read_predictions
 from jiqa.evaluation.agreement import agreement
-from jiqa.evaluation.scored import Scored
+from jiqa.evaluation.predictions import Predictions
 from jiqa.experiment.sweeps import parse_axes, runs_of
 from jiqa.support.markup import latex_text, markdown_text
 from jiqa.training.logs import read_metrics
@@ -260,7 +260,7 @@ def test_tid2013s_subsets_give_their_published_figures(real_data):
         Example(name, "", name[:3].lower(), float(mos), distortion=TYPES[int(name[4:6]) - 1]) for mos, name in rows
     ]
     fsim = np.loadtxt(next((real_data / "scores/tid2013").rglob("FR_IQA_Scores.txt")))[:, 0]
-    subsets = agreement(Scored(examples, fsim, True, subsets=Tid2013.SUBSETS), intervals=False)["subsets"]
+    subsets = agreement(Predictions(examples, fsim, True, subsets=Tid2013.SUBSETS), intervals=False)["subsets"]
     published = {"noise": 0.902, "actual": 0.915, "simple": 0.947, "exotic": 0.841, "new": 0.788, "color": 0.775}
     assert {name: figures["srocc"] for name, figures in subsets.items()} == pytest.approx(published, abs=1e-3)
 
@@ -287,7 +287,7 @@ NAMES = ["blur/1.bmp", "jpeg/1.bmp", "../2.bmp", "é.bmp"]
 def test_another_tools_names_are_matched_by_their_ends_or_refused(content, expected, tmp_path):
     file = write_files(tmp_path, {"scores.csv": content}) / "scores.csv"
     if isinstance(expected, dict):
-        assert [each.scores for each in read_predictions(file, NAMES, TableOptions())] == [expected]
+        assert [each.by_image for each in read_predictions(file, NAMES, TableOptions())] == [expected]
     else:
         with pytest.raises(jiqa.InputError, match=expected):
             read_predictions(file, NAMES, TableOptions())

@@ -1,4 +1,4 @@
-"""The data of an experiment: opened, checked and split before any training starts."""
+"""The data of a run: opened, checked and split before any training starts."""
 
 import hashlib
 import json
@@ -9,23 +9,23 @@ from typing import Any
 
 from jiqa.datasets.copies import find_copies, join_copies
 from jiqa.datasets.dataset import Dataset, Example
-from jiqa.datasets.naming import open_scored, open_sources
+from jiqa.datasets.opening import open_scored, open_sources
 from jiqa.datasets.pairs import pairs_among
 from jiqa.datasets.splits import Split, SplitRule, split_by_scene
 from jiqa.datasets.survey import Hashes, Sizes, files_of, pixels_hash, require_references, usable
 from jiqa.datasets.tables.options import TableOptions
 from jiqa.experiment.config import AnyStage, Settings
-from jiqa.experiment.outcomes import HELD_OUT
 from jiqa.images.loading import ImageFile
 from jiqa.methods.fitted.fitter import FitStage
 from jiqa.support.errors import InputError
 from jiqa.training.stage import Stage
 
 log = logging.getLogger(__name__)
+HELD_OUT = ""  # the name of the test on the held-out scenes, among those of `test_on`
 
 
 @dataclass(frozen=True)
-class Inputs:
+class RunData:
     datasets: dict[str, Dataset]  # by config key: "data", "sources", or a stage's own "STAGE.data"
     others: Sequence[Dataset]  # tested on whole
     hashes: dict[ImageFile, str]
@@ -76,7 +76,7 @@ def data_key(name: str, stage: AnyStage, settings: Settings) -> str:
     return stage.method.learns_from
 
 
-def read_inputs(settings: Settings, stages: Mapping[str, AnyStage], in_memory: Dataset | None = None) -> Inputs:
+def read_data(settings: Settings, stages: Mapping[str, AnyStage], in_memory: Dataset | None = None) -> RunData:
     # Everything is opened before any image is decoded, so that a mistyped path is reported at once.
     def rated(name: str) -> Dataset:
         dataset = in_memory if in_memory and name == in_memory.name else open_scored(name, settings.table)
@@ -107,7 +107,7 @@ def read_inputs(settings: Settings, stages: Mapping[str, AnyStage], in_memory: D
     others = [join_copies(dataset, hashes, thumbnails) for dataset in others]
     has_several = len(datasets) + len(others) > 1
     copies = find_copies({pixels_hash(each): small for each, small in thumbnails.items()}) if has_several else {}
-    inputs = with_splits(Inputs(joined, others, hashes, sizes, copies=copies), settings)
+    inputs = with_splits(RunData(joined, others, hashes, sizes, copies=copies), settings)
     for name, stage in stages.items():
         _check_stage(name, stage, inputs, settings)
     _check_splits(inputs, settings)
@@ -132,12 +132,12 @@ def _rule_for_sources(settings: Settings) -> SplitRule:
     return SplitRule(test=0, validation=settings.held_out_sources, official=False, most_train=settings.most_sources)
 
 
-def with_splits(inputs: Inputs, settings: Settings) -> Inputs:
+def with_splits(inputs: RunData, settings: Settings) -> RunData:
     count = settings.repeats if settings.data else 1
     return replace(inputs, repeats=[_splits(inputs, settings, number) for number in range(count)])
 
 
-def _splits(inputs: Inputs, settings: Settings, repeat: int) -> dict[str, Split]:
+def _splits(inputs: RunData, settings: Settings, repeat: int) -> dict[str, Split]:
     splits = {}
     unseen = [example for other in inputs.others for example in other.examples]
     if data := inputs.datasets.get("data"):
@@ -159,7 +159,7 @@ def _splits(inputs: Inputs, settings: Settings, repeat: int) -> dict[str, Split]
     return splits
 
 
-def _check_stage(name: str, stage: AnyStage, inputs: Inputs, settings: Settings) -> None:
+def _check_stage(name: str, stage: AnyStage, inputs: RunData, settings: Settings) -> None:
     """Check now for what would otherwise stop a later stage or repeat, hours into the run."""
     key = data_key(name, stage, settings)
     dataset = inputs.datasets[key]
@@ -196,7 +196,7 @@ def _check_pairs(dataset: Dataset, split: Split) -> None:
             )
 
 
-def _check_splits(inputs: Inputs, settings: Settings) -> None:
+def _check_splits(inputs: RunData, settings: Settings) -> None:
     split = inputs.repeats[0].get("data")
     if settings.report_on == "validation" and not (split and split.validation):
         raise InputError("config.report_on: there are no validation images. Add --config.split.validation=0.2.")

@@ -1,4 +1,4 @@
-"""The configs that come with jiqa."""
+"""The configs that come with jiqa, and their presets. Listing them needs no JAX."""
 
 import runpy
 from pathlib import Path

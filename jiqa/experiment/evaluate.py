@@ -2,10 +2,10 @@
 
 import logging
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -15,13 +15,12 @@ from jiqa.datasets.dataset import Dataset, Example
 from jiqa.datasets.splits import split_by_scene
 from jiqa.datasets.survey import Hashes, survey, usable
 from jiqa.datasets.tables.options import TableOptions
-from jiqa.evaluation import agreement as figures
-from jiqa.evaluation.difference import mean_difference
-from jiqa.evaluation.pooling import pool
-from jiqa.evaluation.scored import Scored
-from jiqa.experiment.candidates import Candidate, names_a_table, of_model, of_scores, on_splits
-from jiqa.experiment.protocols import Protocol, protocol_named
-from jiqa.experiment.records import open_rated
+from jiqa.evaluation.agreement import Figures, agreement_with_cautions, mean_difference, pool
+from jiqa.evaluation.agreement import agreement as agreement_of
+from jiqa.evaluation.predictions import Predictions
+from jiqa.experiment.config import Protocol, protocol_named
+from jiqa.experiment.in_memory import open_rated
+from jiqa.experiment.testing import Candidate, names_a_table, of_model, of_scores
 from jiqa.scoring.scorer import Scorer
 from jiqa.support.errors import InputError, choices, printable
 from jiqa.support.progress import showing
@@ -29,58 +28,72 @@ from jiqa.support.progress import showing
 log = logging.getLogger(__name__)
 
 
-class Measured(NamedTuple):
-    evaluation: figures.Evaluation  # under a protocol, of all images that any of its splits tests
-    repeats: Sequence[Scored]
-    result: dict[str, Any]  # as `eval --json` prints it
+def measure(
+    candidates: Sequence[Candidate],
+    dataset: Dataset,
+    data_name: str,
+    *,
+    part: str,
+    protocol: Protocol | None,
+    seed: int,
+) -> Iterator[tuple[Predictions, Figures]]:
+    """Test each candidate, and compare it with those before it. The figures are what `jiqa eval --json` prints.
 
-    def log_faults(self) -> None:
-        for failure in self.evaluation.failures:
+    It is tested on that `part` of the data, or on the test splits that training draws from `protocol` and `seed`.
+    """
+    if protocol and part != "all":
+        raise InputError("--protocol draws its own test splits. Leave out --split.")
+    dataset, hashes = _with_copies_joined(dataset, protocol)
+    splits = _test_sets(dataset, protocol, seed) if protocol else []
+    earlier: dict[str, list[Predictions]] = {}
+    for candidate in candidates:
+        if protocol:
+            test = candidate.on_splits(dataset, splits, hashes)
+            figures = _pooled(test, protocol)
+        else:
+            test = candidate.on_data(dataset, part, hashes)
+            figures = agreement_with_cautions(test)
+        repeats = test.repeats()
+        against = {name: mean_difference(list(zip(repeats, other, strict=True))) for name, other in earlier.items()}
+        earlier[test.model] = repeats
+        for failure in test.failures:
             log.error("jiqa: %s", printable(failure))
-        for note in self.result["notes"]:
+        for note in figures["notes"]:
             log.warning("%s", note)
+        yield (
+            test,
+            {"model": test.model, "data": data_name, **figures, "failed": len(test.failures), "against": against},
+        )
 
 
-class Testing(NamedTuple):
-    """Which images of some data are tested on."""
+def write_eval_report(file: Path, measured: Iterable[tuple[Predictions, Figures]], data_name: str, part: str) -> None:
+    """The page of what `measure` gave."""
+    from jiqa.evaluation.report import write_report  # Matplotlib is slow to import
 
-    dataset: Dataset
-    part: str = "all"
-    protocol: Protocol | None = None
-    seed: int = 0
+    tests = {}
+    pooled = {}
+    for test, figures in measured:
+        if test.repeat_rows is None:
+            tests[test.model] = test, figures
+        else:
+            pooled[test.model] = figures
+            together = agreement_with_cautions(test, intervals=False)
+            tests[f"{test.model}, on the test images of all splits together"] = test, together
+    title = f"Agreement with {Path(data_name).name}"
+    write_report(file, f"{title}, test split" if part == "test" else title, tests, pooled)
 
-    def each(self, candidates: Sequence[Candidate], data_name: str) -> Iterator[Measured]:
-        """Evaluate each candidate, and compare it with those before it."""
-        if self.protocol and self.part != "all":
-            raise InputError("--protocol draws its own test splits. Leave out --split.")
-        dataset, hashes = self._with_copies_joined()
-        splits = _test_sets(dataset, self.protocol, self.seed) if self.protocol else []
-        earlier: dict[str, Sequence[Scored]] = {}
-        for candidate in candidates:
-            if self.protocol:
-                evaluation, repeats = on_splits(candidate, dataset, splits, hashes=hashes)
-                own = _pooled(evaluation, repeats, self.protocol)
-            else:
-                evaluation = candidate.evaluate(dataset, part=self.part, hashes=hashes)
-                repeats = [evaluation.scored]
-                own = evaluation.figures
-            against = {name: mean_difference(list(zip(repeats, other, strict=True))) for name, other in earlier.items()}
-            earlier[candidate.name] = repeats
-            result = {"model": candidate.name, "data": data_name, **own, "failed": len(evaluation.failures)}
-            yield Measured(evaluation, repeats, result | {"against": against})
 
-    def _with_copies_joined(self) -> tuple[Dataset, Hashes | None]:
-        """Splits, intervals and what a model has seen all go by scenes. The hashes are None if no image was read."""
-        dataset = self.dataset
-        if self.protocol:
-            found = usable(dataset, smallest_side=0)
-            return join_copies(dataset, found.hashes, found.thumbnails), found.hashes
-        if dataset.database or dataset.has_stated_scenes:
-            return dataset, None
-        origins = [replace(e, image=e.reference or e.image, reference=None) for e in dataset.examples]
-        found = survey(replace(dataset, examples=origins))
-        is_whole = not any(example.reference for example in dataset.examples)
-        return join_copies(dataset, found.hashes, found.thumbnails), found.hashes if is_whole else None
+def _with_copies_joined(dataset: Dataset, protocol: Protocol | None) -> tuple[Dataset, Hashes | None]:
+    """Splits, intervals and what a model has seen all go by scenes. The hashes are None if no image was read."""
+    if protocol:
+        found = usable(dataset, smallest_side=0)
+        return join_copies(dataset, found.hashes, found.thumbnails), found.hashes
+    if dataset.database or dataset.has_stated_scenes:
+        return dataset, None
+    origins = [replace(e, image=e.reference or e.image, reference=None) for e in dataset.examples]
+    found = survey(replace(dataset, examples=origins))
+    is_whole = not any(example.reference for example in dataset.examples)
+    return join_copies(dataset, found.hashes, found.thumbnails), found.hashes if is_whole else None
 
 
 def _test_sets(dataset: Dataset, protocol: Protocol, seed: int) -> list[Sequence[Example]]:
@@ -90,13 +103,13 @@ def _test_sets(dataset: Dataset, protocol: Protocol, seed: int) -> list[Sequence
     return [split_by_scene(dataset, protocol.split, seed, repeat).test for repeat in repeats]
 
 
-def _pooled(whole: figures.Evaluation, repeats: Sequence[Scored], protocol: Protocol) -> dict[str, Any]:
-    if not all(scored.examples for scored in repeats):
+def _pooled(test: Predictions, protocol: Protocol) -> Figures:
+    repeats = test.repeats()
+    if not all(repeat.examples for repeat in repeats):
         raise InputError("Some of the protocol's splits have no image that was scored. Check the data's test split.")
-    each = [figures.agreement(scored, intervals=len(repeats) == 1) for scored in repeats]
-    notes = [note for repeat in each for note in repeat["notes"]] + list(whole.cautions)
-    seen = whole.figures["seen_in_training"]
-    return pool(each, protocol.pooling) | {"seen_in_training": seen, "notes": list(dict.fromkeys(notes))}
+    each = [agreement_of(repeat, intervals=len(repeats) == 1) for repeat in repeats]
+    notes = [note for figures in each for note in figures["notes"]] + list(test.cautions)
+    return pool(each, protocol.pooling) | {"seen_in_training": test.seen, "notes": list(dict.fromkeys(notes))}
 
 
 def evaluate(
@@ -134,16 +147,16 @@ def evaluate(
     with showing(progress):
         wanted = [distortions] if isinstance(distortions, str) else distortions
         dataset = open_rated(data, _table_options(table or {})).with_distortions(wanted)
-        testing = Testing(dataset, split, protocol_named(protocol) if protocol else None, seed)
+        rules = protocol_named(protocol) if protocol else None
         if isinstance(model, Scorer) or not names_a_table(model):
             candidates = [of_model(model)]
         elif len(candidates := of_scores(model, [example.name for example in dataset.examples])) > 1:
             raise InputError(
                 f"{model} holds {len(candidates)} models' scores. Use `jiqa eval --scores`, or jiqa.table."
             )
-        [measured] = testing.each(candidates, os.fspath(data) if isinstance(data, str | os.PathLike) else dataset.name)
-        measured.log_faults()
-    return measured.result
+        name = os.fspath(data) if isinstance(data, str | os.PathLike) else dataset.name
+        [(_, figures)] = measure(candidates, dataset, name, part=split, protocol=rules, seed=seed)
+    return figures
 
 
 def _table_options(given: Mapping[str, Any]) -> TableOptions:
@@ -180,7 +193,7 @@ def agreement(predictions: Any, ratings: Any, scenes: Any = None, *, same_direct
     if len(missing := np.flatnonzero(~np.isfinite(ratings))):
         raise InputError(f"Rating {missing[0]} is {ratings[missing[0]]}. Leave out the images that have no rating.")
     examples = [Example(name, Path(), name, rating) for name, rating in zip(names, ratings.tolist(), strict=True)]
-    return figures.agreement(Scored(examples, predictions, same_direction))
+    return agreement_of(Predictions(examples, predictions, same_direction))
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:

@@ -5,16 +5,15 @@ import pytest
 from scipy import optimize, stats
 
 from jiqa.datasets.dataset import Example
-from jiqa.evaluation.agreement import agreement
+from jiqa.evaluation.agreement import Pooling, agreement, pool
 from jiqa.evaluation.logistic import fit_logistic
-from jiqa.evaluation.pooling import Pooling, pool
-from jiqa.evaluation.scored import Scored
+from jiqa.evaluation.predictions import Predictions
 
 
 def figures(predictions, labels, scenes=None, distortions=None, same_direction=True, intervals=False, units=None):
     scenes, distortions = scenes or range(len(labels)), distortions or [""] * len(labels)
     examples = [Example("", None, str(s), y, distortion=d) for s, y, d in zip(scenes, labels, distortions, strict=True)]
-    return agreement(Scored(examples, np.array(predictions, float), same_direction, units), intervals=intervals)
+    return agreement(Predictions(examples, np.array(predictions, float), same_direction, units), intervals=intervals)
 
 
 def curve(s, b1, b2, b3, b4, b5):
