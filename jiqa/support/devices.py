@@ -40,7 +40,10 @@ class DeviceProfile:
 GPU_PROFILE = DeviceProfile()
 TPU_PROFILE = DeviceProfile(tiled_atlas=True)
 CPU_PROFILE = DeviceProfile(
-    steps_per_call=1,  # one step hides the host, and can take seconds
+    steps_per_call=8,
+    pixels_per_training_call=800_000,
+    streamed_pixels_per_training_call=800_000,  # the same, so that both feeds give the same bits
+    call_overhead_pixels=10_000,
     validation_chunk_pixels=4 * 224**2,
     atlas_bytes_per_host=1e9,  # the host feed's cache can be given back to the system, and an atlas cannot
     peak_product_side=1024,

@@ -92,7 +92,7 @@ class Journal:
         self._pending = report
         for run in report.span.moving():
             self._unsaved.add(run)
-            if not self._repeats[run].saves.isdisjoint(report.span.steps(run)):
+            if report.span.stop[run] in self._repeats[run].saves:
                 self._due.add(run)
 
     def devices_are_idle(self) -> bool:

@@ -138,9 +138,9 @@ def call_length(stretches: np.ndarray, longest: int, overhead: float) -> int:
     """The length of call that gets through these stretches of steps soonest, where a call costs `overhead` steps.
 
     The last call of a stretch is padded. One length means one compilation, and the same code for every step wherever a
-    run was resumed.
+    run was resumed. It is 1 only if it must be: XLA would drop the loop, and might round otherwise.
     """
-    lengths = np.arange(1, max(longest, 1) + 1)
+    lengths = np.arange(2, longest + 1) if longest > 1 else np.ones(1, int)
     stretches, counts = np.unique(stretches, return_counts=True)
     calls = counts @ np.ceil(stretches[:, None] / lengths[None])
     return int(lengths[np.argmin(calls * (lengths + overhead))])

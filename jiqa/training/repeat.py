@@ -111,7 +111,7 @@ class Repeat:
     @functools.cached_property
     def pauses(self) -> np.ndarray:
         """The steps at which a call must end."""
-        return np.array(sorted(self.validations | self.tests | {self.steps}), int)
+        return np.array(sorted(self.validations | self.tests | self.saves), int)
 
     @functools.cached_property
     def log_rows(self) -> frozenset[int]:

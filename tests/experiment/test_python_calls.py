@@ -110,7 +110,7 @@ def test_an_interrupt_saves_the_steps_so_far_and_leaves_no_handler(ratings, tmp_
     with pytest.raises(KeyboardInterrupt):
         jiqa.fit(brief_config(), ratings, tmp_path)
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
-    assert [step.name for step in (tmp_path / "checkpoints/train-0").iterdir()] == ["1"]
+    assert [step.name for step in (tmp_path / "checkpoints/train-0").iterdir()] == ["6"]
 
 
 def test_a_notebook_gets_bars_and_lines_unless_it_declines(monkeypatch, capsys):

@@ -100,10 +100,10 @@ def test_a_full_disk_shows_a_process_no_traceback(command, tmp_path):
 def test_a_signal_saves_the_step_at_hand(number, command, unbroken, tmp_path, monkeypatch, jiqa_cli):
     handler = signal.getsignal(number)
     with monkeypatch.context() as patched:
-        patched.setattr(Journal, "save_what_is_due", lambda journal, *_: journal.done == [1] and send(number))
+        patched.setattr(Journal, "save_what_is_due", lambda journal, *_: journal.done == [6] and send(number))
         status, _, err = jiqa_cli(*command, "--workdir", tmp_path)
-    assert (status, "saved step 2" in err, signal.getsignal(number)) == (128 + number, True, handler)
-    assert "resuming after step 2" in jiqa_cli(*command, "--workdir", tmp_path)[2]
+    assert (status, "saved step 13" in err, signal.getsignal(number)) == (128 + number, True, handler)
+    assert "resuming after step 13" in jiqa_cli(*command, "--workdir", tmp_path)[2]
     assert weights(tmp_path) == weights(unbroken)
 
 
@@ -194,7 +194,7 @@ def test_a_data_worker_that_dies_saves_the_step_at_hand(command, unbroken, tmp_p
         patched.setattr(feed, "local_steps", dying)
         status, _, err = jiqa_cli(*command, "--workdir", tmp_path, "--config.feed=host")
     assert (status, "stopped, and saved step" in err, "Memory has run out" in err) == (2, True, True), err
-    assert "resuming after step 10" in jiqa_cli(*command, "--workdir", tmp_path)[2]  # and on the other feed
+    assert "resuming after step 13" in jiqa_cli(*command, "--workdir", tmp_path)[2]  # and on the other feed
     assert weights(tmp_path) == weights(unbroken)
 
 

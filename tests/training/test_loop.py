@@ -39,11 +39,12 @@ def record_calls(monkeypatch, owner, name, note):
 def test_a_call_takes_many_steps_and_its_padding_changes_nothing(source, train, tmp_path, monkeypatch, set_profile):
     options = ["--config.finetune.steps=37", "--config.finetune.checkpoint_every=10", f"--config.feed={source}"]
     options += ["--config.finetune.optimizer.name=sgd", "--config.finetune.optimizer.rate=1e-5"]  # or rounding grows
+    set_profile(steps_per_call=1)
     assert train(tmp_path / "short", *options)[0] == 0
     set_profile(steps_per_call=8)
     ends = record_calls(monkeypatch, journal.Journal, "add", lambda _, report: int(report.span.stop[0]))
     assert train(tmp_path / "long", *options)[0] == 0
-    assert ends == [5, 13, 21, 29, 37]
+    assert ends == [5, 10, 15, 20, 25, 30, 32, 37]
     long, short = (
         [[row[name] for row in read_metrics(tmp_path / run)] for name in ("step", "loss", "learning_rate")]
         for run in ("long", "short")
@@ -65,16 +66,17 @@ def test_calls_take_each_step_once_and_repeats_reach_their_pauses_together(stret
 
 
 @pytest.mark.parametrize(
-    ("stretches", "longest", "length"), [([115] * 9, 256, 115), ([1000], 13, 10), ([7, 14], 6, 1), ([50], 0, 1)]
+    ("stretches", "longest", "length"), [([115] * 9, 256, 115), ([1000], 13, 10), ([9, 12], 6, 3), ([50], 0, 1)]
 )
 def test_the_length_of_a_call_wastes_few_steps(stretches, longest, length):
     assert programs.call_length(np.array(stretches), longest, overhead=0.02) == length
 
 
 @pytest.fixture
-def slow_device(monkeypatch):
+def slow_device(monkeypatch, set_profile):
     """Each step waits on the device for `gate(step)`. `ended` is the last that has got past it."""
     monkeypatch.setattr("jiqa.experiment.run.device_mesh", lambda: jax.sharding.Mesh(jax.devices()[:2], ("data",)))
+    set_profile(steps_per_call=1)
     device = type("Device", (), {"gate": lambda step: None, "ended": 0})
 
     def work(step):
@@ -121,9 +123,10 @@ def test_a_stop_waits_for_two_calls_at_most(slow_device, train, tmp_path):
     assert (status, slow_device.ended in {7, 8}, f"saved step {slow_device.ended}" in err) == (143, True, True), err
 
 
-def test_the_rate_counts_every_pause_and_the_wait_for_input(train, tmp_path, monkeypatch):
+def test_the_rate_counts_every_pause_and_the_wait_for_input(train, tmp_path, monkeypatch, set_profile):
     """The clock is the test's own: each step takes a second, each batch three, and each save forty."""
     now = [0.0]
+    set_profile(steps_per_call=1)
 
     def pass_time(seconds, function):
         return lambda *given: (now.__setitem__(0, now[0] + seconds), function(*given))[1]
@@ -154,11 +157,11 @@ def test_saves_fall_due_by_time_and_training_does_not_wait_for_them(train, tmp_p
     monkeypatch.setattr(Checkpoints, "save", slow_save)
     monkeypatch.setattr(journal.Journal, "end", lambda *given: (trained.set(), end(*given)))
     assert train(tmp_path)[0] == 0
-    assert saved == [(1, 1), (40, 40)]
+    assert saved == [(8, 8), (40, 40)]
 
 
 def test_the_profile_flag_records_a_trace(train, tmp_path):
     status, _, err = train(tmp_path, "--profile")
-    assert (status, "A profile of steps 11 to 15" in err) == (0, True)
+    assert (status, "A profile of steps 9 to 16" in err) == (0, True)
     [trace] = (tmp_path / "tensorboard/finetune-0").rglob("*.xplane.pb")
     assert b"step_num" in trace.read_bytes()
