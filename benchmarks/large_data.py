@@ -25,7 +25,7 @@ from benchmarks.timing import timed
 from jiqa.datasets.copies import find_copies
 from jiqa.datasets.dataset import Example, LabelScale
 from jiqa.datasets.tables.options import TableOptions
-from jiqa.datasets.tables.reader import read_table
+from jiqa.datasets.tables.ratings import read_ratings
 from jiqa.methods.fitted.photo import PhotoRidge
 from jiqa.models.photo import FINDINGS
 from jiqa.scoring.batching import CropList
@@ -67,7 +67,7 @@ def table(folder: Path) -> None:
         (folder / f"{number}.jpg").touch()
     for count in counts:
         (folder / f"{count}.csv").write_text("image,mos\n" + "".join(f"{i}.jpg,{i / 7}\n" for i in range(count)))
-    rounds = [[timed(partial(read_table, folder / f"{n}.csv", TableOptions())) for n in counts] for _ in range(5)]
+    rounds = [[timed(partial(read_ratings, folder / f"{n}.csv", TableOptions())) for n in counts] for _ in range(5)]
     small, large = map(statistics.median, zip(*rounds, strict=True))
     growth = statistics.median(second / first for first, second in rounds)
     print(f"table: {small:.2f} s for 10,000 rows and {large:.2f} s for 100,000, {growth:.1f} times as long")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jiqa.datasets.dataset import Dataset, Example
 from jiqa.datasets.tables.options import TableOptions
-from jiqa.datasets.tables.reader import read_table
+from jiqa.datasets.tables.ratings import read_ratings
 from jiqa.images.folders import find_images, has_image_suffix
 from jiqa.support.errors import InputError
 
@@ -45,7 +45,7 @@ def open_data(spelling: str, table: TableOptions) -> Dataset:
         )
     if has_image_suffix(path.name) or path.suffix.lower() in {".zip", ".tar", ".gz", ".tgz", ".rar", ".mat", ".ods"}:
         raise InputError(f"{path} is not a CSV, TSV or xlsx table. For a known database, write NAME:{path}.")
-    return read_table(path, table)
+    return read_ratings(path, table)
 
 
 def open_scored(spelling: str, table: TableOptions) -> Dataset:

@@ -15,7 +15,7 @@ from jiqa.datasets.opening import open_scored
 from jiqa.datasets.tables.cells import Grid, Row, cell_text
 from jiqa.datasets.tables.locator import Locator
 from jiqa.datasets.tables.options import TableOptions
-from jiqa.datasets.tables.reader import read_grids
+from jiqa.datasets.tables.ratings import ratings_in
 from jiqa.images.colour_spaces import SRGB
 from jiqa.images.loading import HeldImage, ImageFile
 from jiqa.images.raster import Raster
@@ -37,7 +37,7 @@ def open_rated(data: Any, options: TableOptions) -> Dataset:
     for number, record in enumerate(records):  # from 0, as Python counts
         rows.append(Row(number, [locator.cell(record.get(column), f"{column}-{number}") for column in columns]))
     digest = hashlib.sha256(json.dumps([rows, list(locator.names)]).encode()).hexdigest()
-    return read_grids(f"{PREFIX}{digest[:8]}", [Grid(rows, "")], locator, options)
+    return ratings_in(f"{PREFIX}{digest[:8]}", Grid(rows, ""), locator, options)
 
 
 def _records(data: Any) -> list[dict[Any, Any]]:

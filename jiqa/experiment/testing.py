@@ -16,7 +16,7 @@ from jiqa.datasets.dataset import Dataset, Example, LabelScale
 from jiqa.datasets.opening import known_shared_content, short_name
 from jiqa.datasets.survey import Hashes, files_of, pixels_hash, survey
 from jiqa.datasets.tables.options import TableOptions
-from jiqa.datasets.tables.predictions import ToolScores, read_predictions
+from jiqa.datasets.tables.tool_scores import ToolScores, read_tool_scores
 from jiqa.evaluation.agreement import headline
 from jiqa.evaluation.predictions import Predictions
 from jiqa.experiment.data import HELD_OUT
@@ -186,7 +186,7 @@ def of_scores(spelling: str | os.PathLike[str], names: Sequence[str]) -> list[Ca
             f"{spelling}: {error}. Write direction=higher or lower, and decimal=point or comma."
         ) from error
     candidates = []
-    for scores in read_predictions(path, names, table):
+    for scores in read_tool_scores(path, names, table):
         name = f"{path.name}:{scores.model}" if scores.model else path.name
         candidates.append(Candidate(name, partial(_look_up, path, scores.by_image, _direction(path, scores))))
     return candidates

@@ -4,19 +4,19 @@ An image's reference is the one whose path within that folder is the longest end
 """
 
 import os
-import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
-from itertools import islice
+from collections.abc import Iterable, Sequence
+from itertools import groupby, islice
 from pathlib import Path
 
 from jiqa.images.folders import Search, search
+from jiqa.images.path_index import PathIndex, PathKey, endings, path_key
 from jiqa.support.errors import InputError
 
 
-def _key(path: Path) -> tuple[str, ...]:
-    """Its parts, whatever their case, and without the extension."""
-    return tuple(unicodedata.normalize("NFC", part).casefold() for part in (*path.parts[:-1], path.stem))
+def _key(path: Path) -> PathKey:
+    """Without the extension."""
+    return path_key((*path.parts[:-1], path.stem))
 
 
 class References:
@@ -26,17 +26,12 @@ class References:
         if not source.exists():
             raise InputError(f"{source}: no such reference file or folder. Check the path.")
         self._source = source
-        self._suffixes = sorted((unicodedata.normalize("NFC", each).casefold() for each in suffixes), key=len)[::-1]
-        self._by_path: dict[tuple[str, ...], list[Path]] = defaultdict(list)
-        self._by_name: dict[str, dict[Path, None]] = defaultdict(dict)  # the folders that hold one, in order
-        self._by_folder: dict[tuple[str, ...], list[Path]] = defaultdict(list)  # with those of its subfolders
+        self._suffixes = sorted(path_key(suffixes), key=len)[::-1]
+        self._by_folder: dict[PathKey, list[Path]] = defaultdict(list)  # with those of its subfolders
         found = search(source) if source.is_dir() else Search(source)
         if found.faults:  # an original in there might be the right one
             raise InputError(found.faults[0])
-        for file in found.images:
-            key = _key(file.relative_to(source))
-            self._by_path[key].append(file)
-            self._by_name[key[-1]][file.parent] = None
+        self._files = PathIndex((_key(file.relative_to(source)), file) for file in found.images)
         for file in (*found.images, *found.passed_over):
             key = _key(file.relative_to(source))
             for depth in range(len(key)):
@@ -50,11 +45,12 @@ class References:
         whole = Path(os.path.abspath(image))
         *folders, name = _key(whole)
         name = next((name.removesuffix(each) for each in self._suffixes if name.endswith(each) and name != each), name)
-        endings = [(*folders[start:], name) for start in range(len(folders) + 1)]
-        matches = [self._by_path[ending] for ending in endings if ending in self._by_path]
+        matches = self._files.at_endings_of((*folders, name))
+        namesakes = self._files.ending_in((name,))
+        with_folder = f"{folders[-1]}/{name}"
         if not matches:
-            fix = "Add it" if name in self._by_name else "Add it, or name what follows it with --ignore-suffix"
-            wanted = "/".join(endings[-2]) if name in self._by_name else name
+            fix = "Add it" if namesakes else "Add it, or name what follows it with --ignore-suffix"
+            wanted = with_folder if namesakes else name
             return InputError(f"{image}: {self._source} has no reference named {wanted}. {fix}.")
 
         found = matches[0]
@@ -65,9 +61,8 @@ class References:
         found = [file for file in found if file.name == image.name] or found
         if len(found) > 1:
             return _ambiguous(image, found[0], found[1], "Remove one of them")
-        if self._lacks_its_own(whole, found[0], self._by_name[name]):
-            wanted = "/".join(endings[-2])
-            return InputError(f"{image}: several references are named {name}, and none is {wanted}. Add that one.")
+        if self._lacks_its_own(whole, found[0], namesakes):
+            return InputError(f"{image}: several references are named {name}, and none is {with_folder}. Add that one.")
         return found[0]
 
     def without_encode(self, searched: Path, pairs: Iterable[tuple[Path, Path]]) -> dict[Path, list[Path]]:
@@ -88,7 +83,7 @@ class References:
 
     def _lacked(self, tree: Path, matched: set[Path]) -> list[Path]:
         folders = _key(Path(os.path.abspath(tree), "image"))[:-1]
-        scopes = (self._by_folder.get(folders[start:], []) for start in range(len(folders) + 1))
+        scopes = (self._by_folder.get(ending, []) for ending in [*endings(folders), ()])
         wanted = next((files for files in scopes if files and matched.issubset(files)), [])
         # A raw file beside its JPEG is the same original.
         stems = {file.with_suffix("") for file in matched}
@@ -98,18 +93,19 @@ class References:
             if file not in matched and not (file in self._passed_over and file.with_suffix("") in stems)
         ]
 
-    def _lacks_its_own(self, image: Path, reference: Path, namesakes: Collection[Path]) -> bool:
+    def _lacks_its_own(self, image: Path, reference: Path, namesakes: Iterable[Path]) -> bool:
         """Whether it lies in a copy of the references' tree, in a subfolder that they do not have.
 
-        `namesakes` are the folders that hold a reference of its name.
+        `namesakes` are the references of its name, in the order of their folders.
         """
-        if len(namesakes) == 1:
+        folders = [folder for folder, _ in islice(groupby(file.parent for file in namesakes), 10)]
+        if len(folders) == 1:
             return False
         depth = len(reference.relative_to(self._source).parts)
         return any(
             (above / folder.relative_to(self._source) / image.name).exists()
             for above in image.parents[depth : depth + 2]
-            for folder in islice(namesakes, 10)
+            for folder in folders
             if not _is_same(above, self._source)
         )
 

@@ -14,7 +14,7 @@ from benchmarks.presets import stage_data
 from jiqa.datasets.dataset import Example, LabelScale
 from jiqa.datasets.pairs import Pairs, estimated_quality, pairs_among
 from jiqa.datasets.tables.options import TableOptions
-from jiqa.datasets.tables.reader import read_table
+from jiqa.datasets.tables.ratings import read_ratings
 from jiqa.evaluation.agreement import agreement
 from jiqa.evaluation.predictions import Predictions
 from jiqa.methods.fitted.photo import PhotoRidge
@@ -28,7 +28,7 @@ FILES = dict.fromkeys(["1.png", "2.png", "3.png", "4.png", "5.png", "6.png"], b"
 
 
 def read(folder, text, **options):
-    return read_table(write_files(folder, FILES | {"pairs.csv": text}) / "pairs.csv", TableOptions(**options))
+    return read_ratings(write_files(folder, FILES | {"pairs.csv": text}) / "pairs.csv", TableOptions(**options))
 
 
 def listed(dataset):

@@ -12,7 +12,7 @@ from jiqa import InputError
 from jiqa.datasets.tables import cells
 from jiqa.datasets.tables.numbers import read_numbers
 from jiqa.datasets.tables.options import TableOptions
-from jiqa.datasets.tables.reader import read_table
+from jiqa.datasets.tables.ratings import read_ratings
 from tests.samples import write_files
 
 NAMES = ["a.jpg", "my photo, 2.JPG", "café.png", "d.png"]
@@ -81,7 +81,7 @@ def folder(tmp_path_factory):
 
 
 def read(folder, content, **options):
-    return read_table(write_files(folder, {"table.csv": content}) / "table.csv", TableOptions(**options))
+    return read_ratings(write_files(folder, {"table.csv": content}) / "table.csv", TableOptions(**options))
 
 
 def pairs(dataset):
@@ -121,7 +121,8 @@ def test_what_is_written_is_read(folder, scores, marks, encoding, order, note):
     delimiter, decimal = marks
     rows = [[name, repr(score).replace(".", decimal), note] for name, score in zip(NAMES, scores, strict=True)]
     table = [[row[i] for i in order] for row in [["image", "dmos", "note"], *rows]]
-    dataset = read(folder, as_text(table, delimiter).encode(encoding))
+    is_named = encoding == "mac_roman"  # which its bytes do not tell from Windows's
+    dataset = read(folder, as_text(table, delimiter).encode(encoding), encoding=encoding if is_named else "")
     assert [example.score for example in dataset.examples] == scores
     assert not dataset.higher_is_better
 
@@ -136,9 +137,27 @@ def test_any_content_gives_ratings_or_a_message(folder, content, with_header):
     assert outcome.startswith(str(folder))
 
 
-@pytest.mark.parametrize(("name", "page"), [("фото.png", "cp1251"), ("写真.png", "cp932"), ("łąka.png", "cp1250")])
-def test_the_code_page_is_that_under_which_the_files_exist(name, page, tmp_path):
+@pytest.mark.parametrize(("name", "page"), [("пляж.png", "cp1251"), ("写真.png", "cp932"), ("Größe.png", "cp1252")])
+def test_a_common_code_page_is_detected(name, page, tmp_path):
     assert pairs(read(write_files(tmp_path, {name: b""}), f"image,mos\n{name},3".encode(page))) == [(name, 3)]
+
+
+@pytest.mark.parametrize(("name", "page"), [("łąka.png", "cp1250"), ("café.png", "mac_roman"), ("фото.png", "cp1251")])
+def test_files_that_a_wrong_guess_hides_are_found_by_the_option_that_the_message_names(name, page, tmp_path, caplog):
+    write_files(tmp_path, {name: b"", "a.png": b""})
+    content = f"image,mos\na.png,1\n{name},3".encode(page)
+    with pytest.raises(InputError, match=r"(?s)row 3: .* is not in .*--encoding"):
+        read(tmp_path, content)
+    assert pairs(read(tmp_path, content, skip_missing=True)) == [("a.png", 1)]
+    assert "--encoding" in caplog.text
+    assert pairs(read(tmp_path, content, encoding=page)) == [("a.png", 1), (name, 3)]
+
+
+@given(st.text("éłф写😀№½-(aB", min_size=1, max_size=12), st.integers(0, 20), st.sampled_from(["utf-8", "utf-16"]))
+def test_unicode_is_never_taken_for_a_code_page(folder, name, empty_cells, encoding):
+    content = f"image,mos\n{name}.jpg,1{',' * empty_cells}\n".encode(encoding)
+    grid = cells.read_grid(write_files(folder, {"table.csv": content}) / "table.csv", TableOptions())
+    assert (grid.rows[1].cells, grid.guessed_encoding) == ([f"{name}.jpg", "1"], "")
 
 
 @pytest.mark.parametrize(

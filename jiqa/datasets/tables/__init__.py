@@ -1,1 +1,1 @@
-"""The user's table of ratings, as people really save it."""
+"""Tables of ratings, of pairs and of other tools' scores, as people really save them."""

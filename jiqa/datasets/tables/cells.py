@@ -1,14 +1,12 @@
 """From a file's bytes to rows of cells."""
 
-import codecs
-import contextlib
 import csv
 import io
+import math
 import re
 import warnings
 import zipfile
 from collections import defaultdict
-from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,14 +18,9 @@ from jiqa.support.errors import InputError, choices
 MAX_BYTES = 256 * 10**6
 _MAX_UNPACKED_BYTES = 4 * MAX_BYTES
 _MAX_COLUMNS = 1024
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950, 850)]
-_CODE_PAGES += ["mac_roman"]
+_UNICODE = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+# A table is mostly ASCII, in which the other Latin code pages cannot be told from the commonest one.
+_CODE_PAGES = ["cp1252", "cp1251", "cp1253", "cp932", "gbk", "cp949", "cp950"]
 _BLANKS = re.compile(r"^[\s\ufeff\u200b\u200e\u200f\x1a]+|[\s\ufeff\u200b\u200e\u200f\x1a]+$")
 
 
@@ -44,21 +37,36 @@ class Grid(NamedTuple):
 
     rows: list[Row]
     delimiter: str
-    guessed_encoding: str = ""
+    guessed_encoding: str = ""  # a code page, which the bytes cannot prove
+
+    @property
+    def encoding_advice(self) -> str:
+        """A last line for a message about its names, which a wrong guess would have garbled."""
+        if not self.guessed_encoding:
+            return ""
+        return (
+            f"\nThe table is read as {self.guessed_encoding}. If its names look garbled, save it as UTF-8, or give its "
+            f"encoding with {option('encoding')}."
+        )
 
 
-def readings(path: Path, options: TableOptions) -> Iterator[Grid]:
-    """The file's grid; or, where the bytes do not tell their code page, one grid for each that fits them."""
+def read_grid(path: Path, options: TableOptions) -> Grid:
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB. Remove unused columns.")
     data = path.read_bytes()
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
-        yield Grid(_workbook_rows(path, data, options.sheet), "")
-        return
-    for text, guess in _decodings(path, data, options.encoding):
-        yield _text_grid(path, text)._replace(guessed_encoding=guess)
+        return Grid(_workbook_rows(path, data, options.sheet), "")
+    encoding = options.encoding or _detected_encoding(data)
+    try:
+        text = data.decode(encoding)
+    except (UnicodeError, LookupError) as error:
+        raise InputError(
+            f"{path} cannot be read as {encoding} ({error}). Save it as UTF-8, or set {option('encoding')}."
+        ) from error
+    is_guess = not options.encoding and encoding not in _UNICODE
+    return _text_grid(path, text)._replace(guessed_encoding=encoding if is_guess else "")
 
 
 def _row(number: int, cells: list[str]) -> Row:
@@ -68,24 +76,15 @@ def _row(number: int, cells: list[str]) -> Row:
     return Row(number, cells)
 
 
-def _decodings(path: Path, data: bytes, named: str) -> Iterator[tuple[str, str]]:
-    """Each text, with its code page where that is a guess."""
-    encoding = named or next((name for mark, name in _MARKS.items() if data.startswith(mark)), "")
-    if not encoding and data[:400].count(0) > len(data[:400]) // 8:  # UTF-16 without its mark
-        encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError) as error:
-        if encoding:
-            raise InputError(
-                f"{path} cannot be read as {encoding} ({error}). Save it as UTF-8, or set {option('encoding')}."
-            ) from error
-    else:
-        yield text, ""
-        return
-    for page in _CODE_PAGES:
-        with contextlib.suppress(UnicodeError):
-            yield data.removeprefix(codecs.BOM_UTF8).decode(page), page
+def _detected_encoding(data: bytes) -> str:
+    """The likeliest that fits. No table reads like prose, so none is too messy, and valid UTF-8 ranks first."""
+    import charset_normalizer  # needed only here
+
+    matches = charset_normalizer.from_bytes(
+        data, threshold=math.inf, cp_isolation=_UNICODE + _CODE_PAGES, preemptive_behaviour=False
+    )
+    first = () if b"\0" in data else ("ascii", "utf_8")  # UTF-16 is often valid as those too
+    return min((match.encoding for match in matches), key=lambda encoding: encoding not in first, default="utf_8")
 
 
 def _text_grid(path: Path, text: str) -> Grid:

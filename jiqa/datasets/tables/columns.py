@@ -1,16 +1,26 @@
 """Which column of a table holds what."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 
 from jiqa.datasets.tables.cells import Grid, Row
 from jiqa.datasets.tables.direction import UnclearDirection, higher_is_better
-from jiqa.datasets.tables.header import NAMES, ORIGIN, ROWS_SEARCHED, find_header, key_of, named, spell
+from jiqa.datasets.tables.header import (
+    NAMES,
+    ORIGIN,
+    ROWS_SEARCHED,
+    find_header,
+    find_pair_columns,
+    key_of,
+    named,
+    spell,
+)
+from jiqa.datasets.tables.locator import Locator
 from jiqa.datasets.tables.numbers import DECIMAL_MARKS, looks_numeric, read_numbers
 from jiqa.datasets.tables.options import TableOptions, option
-from jiqa.datasets.tables.pairs import find_pair_columns
 from jiqa.datasets.tables.votes import grades_of, look_like_counts
 from jiqa.images.folders import has_image_suffix
 from jiqa.support.errors import InputError
@@ -23,12 +33,21 @@ SEVERAL_COLUMNS = (
     f", each rater's with {option('rater_columns')}, or those that count each grade's votes with "
     f"{option('count_columns')}"
 )
+_WHOLE = re.compile(r"\d+([.,]0+)?")
+_FLAGS = {"0", "1", "0.0", "1.0", "true", "false", "yes", "no", "y", "n"}
+# Fewer values than this, over more images than that, say where images came from, and not what they show.
+_FEWEST_SCENES = 5
+_SMALL_TABLE = 24
 
 
 @dataclass
 class Layout:
+    """A table's rows of data, and what its columns hold."""
+
     header: Row | None
     rows: list[Row]
+    delimiter: str  # empty for a workbook
+    decimal: str  # the decimal mark, if it is given
     columns: dict[str, int] = field(default_factory=dict)
     scores: list[int] = field(default_factory=list)  # one column, or one for each rater or grade
     grades: list[float] = field(default_factory=list)  # where the score columns count votes: what each counts
@@ -40,13 +59,21 @@ class Layout:
     def is_pairs(self) -> bool:
         return "image_b" in self.columns
 
+    def numbers(self) -> list[list[float | str]]:
+        """For each row, the numbers in its scores' or its winner's cells, or what is wrong with each."""
+        columns = [self.columns.get("winner")] if self.is_pairs else self.scores
+        texts = [row.cell(column) for row in self.rows for column in columns]
+        values = read_numbers(texts, self.decimal, self.delimiter)
+        return [values[start : start + len(columns)] for start in range(0, len(values), len(columns))]
+
 
 def find_layout(name: str, grid: Grid, options: TableOptions) -> Layout:
     place, pair_columns = (not options.image_column and find_pair_columns(grid.rows)) or (0, {})
     header, rows = (grid.rows[place], grid.rows[place + 1 :]) if pair_columns else find_header(grid.rows, options)
     if not rows:
         raise InputError(f"{name} has no rows of images and scores. It needs a column 'image' and a column 'mos'.")
-    layout = Layout(header, [row for row in rows if header is None or row.cells != header.cells])
+    rows = [row for row in rows if header is None or row.cells != header.cells]
+    layout = Layout(header, rows, grid.delimiter, DECIMAL_MARKS[options.decimal])
     if header:
         for role in ("reference", "scene", "distortion", "split"):
             if len(found := named(header, role)) > 1:
@@ -68,9 +95,9 @@ def find_layout(name: str, grid: Grid, options: TableOptions) -> Layout:
     elif options.rater_columns:
         layout.scores = _many_columns(name, layout, options.rater_columns, "raters'")
     else:
-        layout.scores = [_score_column(name, layout, options, grid.delimiter)]
+        layout.scores = [_score_column(name, layout, options)]
     columns = [[row.cell(i) for row in layout.rows] for i in layout.scores]
-    numbers = [read_numbers(texts, DECIMAL_MARKS[options.decimal], grid.delimiter) for texts in columns]
+    numbers = [read_numbers(texts, layout.decimal, layout.delimiter) for texts in columns]
     if options.rater_columns:
         _refuse_counts(name, layout, numbers)
     scale = layout.grades or [number for column in numbers for number in column if isinstance(number, float)]
@@ -117,7 +144,7 @@ def _image_column(name: str, layout: Layout, given: str) -> int:
     return found[0]
 
 
-def _score_column(name: str, layout: Layout, options: TableOptions, delimiter: str) -> int:
+def _score_column(name: str, layout: Layout, options: TableOptions) -> int:
     if options.score_column:
         return _chosen(name, layout, "score", options.score_column)
     numeric = [i for i in _mostly(layout, looks_numeric) if i not in layout.columns.values()]
@@ -128,7 +155,7 @@ def _score_column(name: str, layout: Layout, options: TableOptions, delimiter: s
         found = [i for i in numeric if i > layout.columns["image"]][:1] or numeric
         if found and {found[0], found[0] + 1} <= set(_mostly(layout, lambda cell: cell.lstrip("-").isdecimal())):
             # Whole numbers side by side may be an index and a score, or the halves of a decimal comma.
-            found = [found[0], found[0] + 1] if delimiter == "," else found
+            found = [found[0], found[0] + 1] if layout.delimiter == "," else found
     if len(found) != 1:
         cause = (
             f"{spell(layout.header, found)} could each be the score"
@@ -221,3 +248,46 @@ def is_called_a_quality(layout: Layout) -> bool:
     """Whether the scores have a name, such as 'mos', that by custom rises with quality."""
     key = key_of(_headings(layout)[0])
     return "mos" in key or (key != "label" and key in " ".join(NAMES["score"]).split())
+
+
+def with_origin(layout: Layout, locator: Locator) -> Layout:
+    """Use a column such as `original`, `source` or `content_id`, in a table that names no scenes or references.
+
+    It holds the references if it names files that exist, and else the scenes if it groups the images.
+    """
+    if not layout.header or {"reference", "scene"} & layout.columns.keys():
+        return layout
+    taken = {*layout.columns.values(), *layout.scores}
+    candidates = [i for i, cell in enumerate(layout.header.cells) if ORIGIN.fullmatch(key_of(cell)) and i not in taken]
+    origins = {column: found for column in candidates if (found := _origins(layout, column))}
+    for column, found in origins.items():
+        if all(has_image_suffix(name) and _exists(name, locator) for name in set(found)):
+            return replace(layout, columns=layout.columns | {"reference": column})
+    if grouping := [column for column, found in origins.items() if _are_scenes(found)]:
+        finest = max(grouping, key=lambda column: len(set(origins[column])))
+        return replace(layout, columns=layout.columns | {"scene": finest}, is_scene_inferred=True)
+    return layout
+
+
+def _origins(layout: Layout, column: int) -> list[str]:
+    """The cell of each image that has one. Empty if an image has several, as where it names a rater's platform."""
+    cells: dict[str, set[str]] = defaultdict(set)
+    images = [layout.columns[role] for role in ("image", "image_b") if role in layout.columns]
+    for row in layout.rows:
+        for image in images if row.cell(column) else ():
+            cells[row.cell(image)].add(row.cell(column))
+    return [] if any(len(own) > 1 for own in cells.values()) else [own.pop() for own in cells.values()]
+
+
+def _exists(name: str, locator: Locator) -> bool:
+    try:
+        return bool(locator.find(name))
+    except LookupError:
+        return False
+
+
+def _are_scenes(cells: list[str]) -> bool:
+    labels = {cell.casefold() for cell in cells}
+    are_scores = any(looks_numeric(label) and not _WHOLE.fullmatch(label) for label in labels)
+    are_few = len(labels) < _FEWEST_SCENES and len(cells) > _SMALL_TABLE and not all(map(has_image_suffix, labels))
+    return 1 < len(labels) < len(cells) and not (labels <= _FLAGS or are_scores or are_few)

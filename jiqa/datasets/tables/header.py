@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 from jiqa.datasets.tables.cells import Row
 from jiqa.datasets.tables.numbers import looks_numeric
@@ -34,6 +35,9 @@ ORIGIN = re.compile(
     r"(?:ref|reference|orig|original|src|source|pristine|content|scene|master|clean|gt|groundtruth)"
     r"(?:image|img|photo|picture)?(?:id|idx|index|no|number|name|file|filename|path|filepath)?"
 )
+SIDES = (("a", "b"), ("left", "right"), ("first", "second"))  # not 1 and 2, with which a winner of 1 is ambiguous
+_NOUNS = ("image", "img", "file", "photo", "path", "")
+_VERDICTS = ("winner", "choice", "preferred", "preference", "better")
 
 
 def key_of(name: str) -> str:
@@ -71,6 +75,27 @@ def find_header(rows: list[Row], options: TableOptions) -> tuple[Row | None, lis
             break
         first -= 1  # a row of data with a bad file name, which must be reported and not taken for a title
     return (top[first - 1] if first and len(top[first - 1].cells) > 1 else None), rows[first:]
+
+
+def side_spellings(side: str) -> set[str]:
+    return {name for noun in _NOUNS for name in (noun + side, side + noun)}
+
+
+_PAIR_HEADERS = [
+    {"image": {"winner"}, "image_b": {"loser"}},
+    *({"image": side_spellings(a), "image_b": side_spellings(b), "winner": set(_VERDICTS)} for a, b in SIDES),
+]
+
+
+def find_pair_columns(rows: Sequence[Row]) -> tuple[int, dict[str, int]] | None:
+    """The header's place among the rows, and the columns of the two images, of their scenes and of the winner."""
+    for place, row in enumerate(rows[:ROWS_SEARCHED]):
+        keys = [key_of(cell) for cell in row.cells]
+        for header in _PAIR_HEADERS:
+            if all(sum(key in names for key in keys) == 1 for names in header.values()):
+                roles = header | {"scene": {"scenea"}, "scene_b": {"sceneb"}}
+                return place, {role: i for role, names in roles.items() for i, key in enumerate(keys) if key in names}
+    return None
 
 
 def spell(header: Row | None, columns: list[int]) -> str:

@@ -2,21 +2,20 @@
 
 import os
 import re
-import unicodedata
-from collections import defaultdict
 from functools import cached_property
 from pathlib import Path
 
 from jiqa.datasets.tables.options import option
 from jiqa.images.folders import has_image_suffix, search
 from jiqa.images.loading import ImageFile
+from jiqa.images.path_index import PathIndex, PathKey, endings, path_key
 
 _SEARCH_DEPTH = 3
 _ABSOLUTE = re.compile(r"/|[A-Za-z]:/")
 
 
-def path_parts(path: str) -> list[str]:
-    return [part for part in unicodedata.normalize("NFC", path).casefold().split("/") if part not in {"", "."}]
+def _folders(name: str) -> PathKey:
+    return path_key(name.split("/"))[:-1]
 
 
 class Missing(LookupError):
@@ -53,9 +52,8 @@ class Locator:
 
     def _claim(self, file: str, name: str) -> None:
         """Two names of different folders cannot both mean one file."""
-        shorter, longer = sorted([self._found_as.get(file, name), name], key=lambda each: len(path_parts(each)))
-        folders = path_parts(shorter)[:-1]
-        if folders and path_parts(longer)[:-1][-len(folders) :] != folders:
+        shorter, longer = sorted([self._found_as.get(file, name), name], key=lambda each: len(_folders(each)))
+        if (folders := _folders(shorter)) and folders not in endings(_folders(longer)):
             raise LookupError(
                 f"'{name}' and '{self._found_as[file]}' are both missing, and only {file} fits them; copy the images "
                 "here with their folders"
@@ -63,31 +61,18 @@ class Locator:
         self._found_as[file] = longer
 
     def _matches(self, name: str) -> list[str]:
-        wanted = path_parts(name)
+        wanted = path_key(name.split("/"))
         if not wanted:
             return []
-        if not _ABSOLUTE.match(name):
-            return self._by_whole_path.get("/".join(wanted)) or self._by_ending.get("/".join(wanted), [])
-        # A path on another machine: the longest ending of it that exists here.
-        endings = ["/".join(wanted[start:]) for start in range(len(wanted))]
-        return next(filter(None, map(self._by_whole_path.get, endings)), [])
+        if _ABSOLUTE.match(name):  # a path on another machine: the longest ending of it that exists here
+            return next(iter(self._files.at_endings_of(wanted)), [])
+        found = self._files.at(wanted) or self._files.ending_in(wanted)
+        if has_image_suffix(wanted[-1]):  # a.jpg.png is another image than a.jpg
+            return [file for file in found if path_key(file.split("/"))[-1] == wanted[-1]]
+        return found
 
     @cached_property
-    def _by_whole_path(self) -> dict[str, list[str]]:
-        files: dict[str, list[str]] = defaultdict(list)
-        for file in search(Path(self._root), depth=_SEARCH_DEPTH).images:
-            name = str(file).removeprefix(self._root).replace(os.sep, "/")
-            files["/".join(path_parts(name))].append(name)
-        return files
-
-    @cached_property
-    def _by_ending(self) -> dict[str, list[str]]:
-        """Index the files by every ending of their paths, with and without the extension."""
-        files: dict[str, list[str]] = defaultdict(list)
-        for whole, names in self._by_whole_path.items():
-            parts = whole.split("/")
-            for ending in ("/".join(parts[start:]) for start in range(len(parts))):
-                files[ending] += names
-                if not has_image_suffix(stem := ending.rpartition(".")[0]):
-                    files[stem] += names
-        return files
+    def _files(self) -> PathIndex[str]:
+        files = search(Path(self._root), depth=_SEARCH_DEPTH).images
+        names = (str(file).removeprefix(self._root).replace(os.sep, "/") for file in files)
+        return PathIndex((path_key(name.split("/")), name) for name in names)

@@ -1,4 +1,4 @@
-"""A table of pairs: its columns, its winners, and the scenes of its images."""
+"""A table of pairs: its winners, and the scenes of its images."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -6,34 +6,9 @@ from dataclasses import replace
 
 from jiqa.datasets.dataset import Example
 from jiqa.datasets.pairs import pairs_among
-from jiqa.datasets.tables.cells import Row
-from jiqa.datasets.tables.header import ROWS_SEARCHED, key_of
+from jiqa.datasets.tables.header import SIDES, key_of, side_spellings
 
-_SIDES = (("a", "b"), ("left", "right"), ("first", "second"))  # not 1 and 2, with which a winner of 1 is ambiguous
-_NOUNS = ("image", "img", "file", "photo", "path", "")
-_VERDICTS = ("winner", "choice", "preferred", "preference", "better")
 _TIES = {"tie", "tied", "draw", "equal", "same"}
-
-
-def _spellings(side: str) -> set[str]:
-    return {name for noun in _NOUNS for name in (noun + side, side + noun)}
-
-
-_HEADERS = [
-    {"image": {"winner"}, "image_b": {"loser"}},
-    *({"image": _spellings(a), "image_b": _spellings(b), "winner": set(_VERDICTS)} for a, b in _SIDES),
-]
-
-
-def find_pair_columns(rows: Sequence[Row]) -> tuple[int, dict[str, int]] | None:
-    """The header's place among the rows, and the columns of the two images, of their scenes and of the winner."""
-    for place, row in enumerate(rows[:ROWS_SEARCHED]):
-        keys = [key_of(cell) for cell in row.cells]
-        for header in _HEADERS:
-            if all(sum(key in names for key in keys) == 1 for names in header.values()):
-                roles = header | {"scene": {"scenea"}, "scene_b": {"sceneb"}}
-                return place, {role: i for role, names in roles.items() for i, key in enumerate(keys) if key in names}
-    return None
 
 
 def are_codes(numbers: Sequence[float | str]) -> bool:
@@ -52,9 +27,9 @@ def share_for_first(verdict: str, number: float | str, names: Sequence[str], one
         return 1 - number if one_means == "b" else number
     if (word := key_of(verdict)) in _TIES:
         return 0.5
-    for first, second in _SIDES:
-        if word in _spellings(first) | _spellings(second):
-            return float(word in _spellings(first))
+    for first, second in SIDES:
+        if word in side_spellings(first) | side_spellings(second):
+            return float(word in side_spellings(first))
     raise ValueError(f"the winner is '{verdict}', and must be a, b, tie, or the share of votes for a, from 0 to 1")
 
 

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from jiqa.datasets.tables.cells import Grid, readings
+from jiqa.datasets.tables.cells import Grid, Row, read_grid
 from jiqa.datasets.tables.columns import SEVERAL_COLUMNS, Layout, find_layout
 from jiqa.datasets.tables.header import find_header, key_of, spell
-from jiqa.datasets.tables.locator import path_parts
-from jiqa.datasets.tables.numbers import DECIMAL_MARKS, looks_numeric, read_numbers
+from jiqa.datasets.tables.numbers import looks_numeric
 from jiqa.datasets.tables.options import TableOptions, option
-from jiqa.images.folders import has_image_suffix
+from jiqa.datasets.tables.reader import advising_on_encoding, read_rows
+from jiqa.images.path_index import PathIndex, PathKey, path_key
 from jiqa.support.errors import InputError, listing, printable
 
 log = logging.getLogger(__name__)
@@ -33,46 +33,47 @@ class ToolScores(NamedTuple):
     heading: str  # of the scores' column
 
 
-class _Row(NamedTuple):
-    number: int
+class _Score(NamedTuple):
+    number: int  # of its row
     image: str
-    model: str
     score: float
 
 
-def read_predictions(path: Path, names: Sequence[str], options: TableOptions) -> list[ToolScores]:
+def read_tool_scores(path: Path, names: Sequence[str], options: TableOptions) -> list[ToolScores]:
     """For each model in the table, its scores of the images with these names."""
     if not path.is_file():
         raise InputError(f"{path}: no such table of scores. Check the path.")
-    images = _Images(names)
-
-    def count_found(attempt: tuple[Grid, Layout]) -> int:
-        _, layout = attempt
-        return sum(bool(images.named(row.cell(layout.columns["image"]))) for row in layout.rows)
-
-    # Of several code pages, the right one is that under which the names fit.
     with _naming_options_after_a_colon(path):
-        grid, layout = max(((grid, _layout(path, grid, options)) for grid in readings(path, options)), key=count_found)
-        rows = _rows(path, grid, layout, options)
-    log.info("%s: predictions are from %s.", path, printable(spell(layout.header, layout.scores)))
-    by_model = defaultdict(list)
-    for row in rows:
-        by_model[row.model].append(row)
+        grid = read_grid(path, options)
+        with advising_on_encoding(grid):
+            layout = _layout(path, grid, options)
+            by_model = _scores_by_model(path, layout)
+            log.info("%s: predictions are from %s.", path, printable(spell(layout.header, layout.scores)))
+            images = _Images(names)
+            matched = {model: _matched(path, own, images) for model, own in by_model.items()}
+    if grid.guessed_encoding:
+        unmatched = [row.image for own in by_model.values() for row in own if not images.named(row.image)]
+        if garbled := [name for name in unmatched if not name.isascii()]:
+            advice = _with_options_after_a_colon(grid.encoding_advice, path)
+            log.warning("%s: '%s' is none of the images.%s", path, printable(garbled[0]), advice)
     heading = layout.header.cell(layout.scores[0]) if layout.header else ""
-    matched = {model: _matched(path, own, images) for model, own in by_model.items()}
     return [ToolScores(model, scores, layout.higher_is_better, heading) for model, scores in matched.items()]
 
 
 @contextmanager
 def _naming_options_after_a_colon(path: Path) -> Iterator[None]:
-    """The flags that a table's messages name are those of the ratings."""
     try:
         yield
     except InputError as error:
-        message = str(error).replace(SEVERAL_COLUMNS, "")
-        for name in TableOptions.__struct_fields__:
-            message = message.replace(option(name), f"{path.name}:{name}=VALUE")
-        raise InputError(message) from error
+        raise InputError(_with_options_after_a_colon(str(error), path)) from error
+
+
+def _with_options_after_a_colon(message: str, path: Path) -> str:
+    """The flags that a table's messages name are those of the ratings."""
+    message = message.replace(SEVERAL_COLUMNS, "")
+    for name in TableOptions.__struct_fields__:
+        message = message.replace(option(name), f"{path.name}:{name}=VALUE")
+    return message
 
 
 def _layout(path: Path, grid: Grid, options: TableOptions) -> Layout:
@@ -94,28 +95,28 @@ def _layout(path: Path, grid: Grid, options: TableOptions) -> Layout:
     return layout
 
 
-def _rows(path: Path, grid: Grid, layout: Layout, options: TableOptions) -> list[_Row]:
+def _scores_by_model(path: Path, layout: Layout) -> dict[str, list[_Score]]:
     keys = [key_of(cell) for cell in layout.header.cells] if layout.header else []
-    model = keys.index("model") if "model" in keys else None
-    texts = [row.cell(layout.scores[0]) for row in layout.rows]
-    numbers = read_numbers(texts, DECIMAL_MARKS[options.decimal], grid.delimiter)
-    rows = []
-    problems = []
-    for row, text, number in zip(layout.rows, texts, numbers, strict=True):
-        score = math.nan if text.casefold() in _NO_SCORE else _INFINITE.get(text.casefold(), number)
-        if grid.delimiter and keys and len(row.cells) > len(keys):
-            problems.append(f"row {row.number}: it has {len(row.cells)} cells, and the header has {len(keys)}")
-        elif isinstance(score, str):
-            problems.append(f"row {row.number}: {score}")
-        else:
-            rows.append(_Row(row.number, row.cell(layout.columns["image"]), row.cell(model), score))
-    if problems:
-        raise InputError(f"{path}: {len(problems):,} rows cannot be used. Correct or remove them.{listing(problems)}")
-    return rows
+    model_column = keys.index("model") if "model" in keys else None
+
+    def score_in(row: Row, numbers: list[float | str]) -> _Score:
+        text = row.cell(layout.scores[0]).casefold()
+        score = math.nan if text in _NO_SCORE else _INFINITE.get(text, numbers[0])
+        if isinstance(score, str):
+            raise ValueError(score)
+        return _Score(row.number, row.cell(layout.columns["image"]), score)
+
+    read = read_rows(layout, score_in)
+    if read.problems:
+        raise read.refusal(str(path))
+    by_model = defaultdict(list)
+    for row, score in zip(read.rows, read.values, strict=True):
+        by_model[row.cell(model_column)].append(score)
+    return by_model
 
 
-def _matched(path: Path, rows: Sequence[_Row], images: "_Images") -> dict[str, float]:
-    taken: dict[str, _Row] = {}
+def _matched(path: Path, rows: Sequence[_Score], images: "_Images") -> dict[str, float]:
+    taken: dict[str, _Score] = {}
     problems = []
     others = 0
     for row in rows:
@@ -145,24 +146,14 @@ class _Images:
     def __init__(self, names: Sequence[str]) -> None:
         self.example = names[0]
         self._exact = set(names)
-        self._whole: dict[str, list[str]] = defaultdict(list)
-        self._endings: dict[str, list[str]] = defaultdict(list)
-        for name in dict.fromkeys(names):
-            endings = _endings(name)
-            self._whole[endings[0]].append(name)
-            for ending in endings:
-                self._endings[ending].append(name)
-                if has_image_suffix(ending):
-                    self._endings[ending.rpartition(".")[0]].append(name)
+        self._index = PathIndex((_key(name), name) for name in dict.fromkeys(names))
 
     def named(self, written: str) -> list[str]:
         if written in self._exact:
             return [written]
-        endings = _endings(written.removeprefix("'"))  # as a spreadsheet's text
-        return next(filter(None, map(self._whole.get, endings)), None) or self._endings.get(endings[0], [])
+        key = _key(written.removeprefix("'"))  # as a spreadsheet's text
+        return next(iter(self._index.at_endings_of(key)), None) or self._index.ending_in(key)
 
 
-def _endings(path: str) -> list[str]:
-    """The longest first."""
-    parts = [part for part in path_parts(path.replace("\\", "/")) if part != ".."]
-    return ["/".join(parts[start:]) for start in range(len(parts))] or [""]
+def _key(path: str) -> PathKey:
+    return path_key(part for part in path.replace("\\", "/").split("/") if part != "..")
