@@ -9,24 +9,11 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from benchmarks.launch import rows_of
-from benchmarks.timing import Row
+from benchmarks.harness.catalogue import MODULES, QUICK
+from benchmarks.harness.launch import rows_of
+from benchmarks.harness.timing import Row
 from jiqa.support.files import write_json
 from jiqa.support.machine import core_count
-
-NAMES = (
-    *("agreement", "demonstration", "train_step", "batched_scoring", "ranking_loss", "sampling", "episode"),
-    *("sharding", "pipeline", "scoring", "score_command", "metrics", "memory", "perceptual", "whole_run", "gpu", "tpu"),
-)
-# What --quick runs, the most telling first: a benchmark, its cases, and the second by which they must end on an
-# accelerator. Time that one leaves goes to the next.
-QUICK = (
-    ("train_step", ["wadiqam fr"], 130),  # small kernels, where the host and CUDA graphs decide
-    ("score_command", ["*"], 200),
-    ("train_step", ["rrlriqa resnet50"], 385),  # large ones
-    ("demonstration", ["*"], 430),
-    ("agreement", ["training precision", "photo-lite", "ssim", "wadiqam", "rrlriqa"], 475),
-)
 
 
 def machine() -> dict[str, Any]:
@@ -54,7 +41,7 @@ def main() -> int:
     }
     results: dict[str, Any] = {**machine(), "devices": {}}
     results |= {kind: [] for kind in ("rows", "checks", "skipped", "failed", "failures")}
-    named = [(name, ["*"], math.inf) for name in arguments.names or NAMES]
+    named = [(name, ["*"], math.inf) for name in arguments.names or MODULES]
     for name, patterns, seconds in QUICK if arguments.quick and not arguments.names else named:
         for row in rows_of(name, options | {"patterns": arguments.case or patterns}, started + seconds):
             _record(name, row, results)
@@ -62,7 +49,7 @@ def main() -> int:
             if arguments.json:
                 write_json(arguments.json, results)
     if arguments.json and results["rows"]:
-        from benchmarks.plot import plot
+        from benchmarks.harness.plot import plot
 
         plot(results, arguments.json.with_suffix(".png"))
     return 1 if results["failed"] else 0
@@ -70,7 +57,7 @@ def main() -> int:
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks", description="Time jiqa beside its peers.")
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; all if none is named")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(MODULES)}; all if none is named")
     parser.add_argument(
         "--quick", action="store_true", help="the most telling cases, in 8 minutes on a GPU, with no network or data"
     )
@@ -85,8 +72,8 @@ def _arguments() -> argparse.Namespace:
         help="photographs, for whole_run with a scores.csv; default: generated",
     )
     arguments = parser.parse_args()
-    if unknown := set(arguments.names) - set(NAMES):
-        parser.error(f"there is no benchmark {', '.join(unknown)}; choose from {', '.join(NAMES)}")
+    if unknown := set(arguments.names) - set(MODULES):
+        parser.error(f"there is no benchmark {', '.join(unknown)}; choose from {', '.join(MODULES)}")
     return arguments
 
 

@@ -19,9 +19,9 @@ import numpy as np
 import scipy.fft
 from PIL import Image
 
-from benchmarks.presets import stage_data
-from benchmarks.processes import cost_of_python, peak_bytes
-from benchmarks.timing import timed
+from benchmarks.harness.presets import stage_data
+from benchmarks.harness.processes import cost_of_python, peak_bytes
+from benchmarks.harness.timing import timed
 from jiqa.datasets.copies import find_copies
 from jiqa.datasets.dataset import Example, LabelScale
 from jiqa.datasets.tables.options import TableOptions

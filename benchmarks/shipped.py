@@ -11,8 +11,8 @@ from concurrent.futures import ProcessPoolExecutor
 from itertools import cycle, islice
 from pathlib import Path
 
-from benchmarks.photographs import linked, write_photographs
-from benchmarks.processes import Cost, cost_of_python
+from benchmarks.harness.photographs import linked, write_photographs
+from benchmarks.harness.processes import Cost, cost_of_python
 from jiqa.images.folders import find_images
 from jiqa.scoring.catalogue import METRICS
 

@@ -9,13 +9,16 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from benchmarks import batched_scoring, launch, timing, train_step
+from benchmarks import tables
 from benchmarks.__main__ import main
-from benchmarks.photographs import write_cuts
-from benchmarks.presets import PAPERS, accelerator_stages, preset_stage
-from benchmarks.processes import PausedPython
-from benchmarks.programs import traced_stage
-from benchmarks.torch_peer import peer_device
+from benchmarks.devices.programs import traced_stage
+from benchmarks.harness import launch, timing
+from benchmarks.harness.photographs import write_cuts
+from benchmarks.harness.presets import PAPERS, accelerator_stages, preset_stage
+from benchmarks.harness.processes import PausedPython
+from benchmarks.peers.setup import peer_device
+from benchmarks.scoring import batched_scoring
+from benchmarks.training import train_step
 from jiqa import models
 from jiqa.models.variables import variable_shapes
 from jiqa.support.devices import GPU_PROFILE, device_mesh, override_profile
@@ -61,12 +64,12 @@ def test_a_peer_that_would_fall_back_to_the_cpu_is_refused(monkeypatch):
 
 
 def test_the_command_writes_rows_and_a_plot_and_names_a_missing_peer(tmp_path, monkeypatch):
-    arguments = "episode", "tpu", "--case", "10 lists*", "--rounds", "1", "--json", str(tmp_path / "results.json")
+    arguments = "ranking_loss", "tpu", "--case", "2 levels", "--rounds", "1", "--json", str(tmp_path / "results.json")
     monkeypatch.setattr("sys.argv", ["benchmarks", *arguments])
     monkeypatch.setitem(sys.modules, "libtpu", None)  # as if it were not installed
     assert main() == 0
     results = json.loads((tmp_path / "results.json").read_text())
-    assert [row["peer"] for row in results["rows"]] == ["a JAX loop", "a jitted JAX loop", "a PyTorch loop"]
+    assert [row["peer"] for row in results["rows"]] == ["a Siamese pass"]
     assert all({"benchmark", "case", "dtype", "ratio", "compile_seconds"} < set(row) for row in results["rows"])
     assert results["skipped"] == [{"benchmark": "tpu", "peer": "libtpu"}]
     assert (tmp_path / "results.png").read_bytes().startswith(b"\x89PNG")
@@ -91,9 +94,11 @@ def run(case, options):
 
 @pytest.fixture
 def unruly(tmp_path, monkeypatch):
-    """The workers find it as `benchmarks.agreement`."""
+    """The workers find it as `benchmarks.devices.agreement`."""
     (tmp_path / "unruly.py").write_text(UNRULY)
-    (tmp_path / "sitecustomize.py").write_text("import sys, unruly; sys.modules['benchmarks.agreement'] = unruly")
+    (tmp_path / "sitecustomize.py").write_text(
+        "import sys, unruly; sys.modules['benchmarks.devices.agreement'] = unruly"
+    )
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
 
 
@@ -131,11 +136,25 @@ def test_flops_are_the_published_count():
     assert flops / 2 == pytest.approx(15.47e9, rel=1e-3)  # torchvision's figure, in multiply-adds
 
 
-@pytest.mark.parametrize("case", ["s_cnn", "two_scale"])
+@pytest.mark.parametrize("case", ["s_cnn", "wadiqam fr"])
 def test_batched_scoring_is_timed_beside_a_peer_with_the_same_outputs(case):
     [row] = batched_scoring.run(case, timing.Options(["*"], [], 1, "", quick=True))
     assert row["peer"].startswith("PyTorch")
     assert row["ratio"] > 0
+
+
+def test_the_docs_tables_take_each_cases_fastest_peer_and_leave_the_others():
+    page = "<!-- benchmark: metrics -->\n\n| old |\n\nText.\n\n<!-- benchmark: gpu -->\n\n| kept |\n"
+    ratios = [("psnr", "piq", 2), ("psnr", "pyiqa", 0.5), ("vsi", "piq", 4), ("fsim", "piq", 4), ("fsim", "itself", 1)]
+    common = {"benchmark": "metrics", "dtype": "float32", "seconds": 1.2345}
+    rows = [{"case": case, "peer": peer, "ratio": ratio, **common} for case, peer, ratio in ratios]
+    assert tables.with_tables(page, rows).splitlines()[4:] == [
+        "| `psnr` | 1,230 | **0.5** | pyiqa |",
+        "| `vsi` | 1,230 | 4 | piq |",
+        "| `fsim` | 1,230 | 4 | piq |",
+        "| Geometric mean |  | 2 |  |",
+        *page.splitlines()[3:],
+    ]
 
 
 def test_a_paused_process_waits_for_its_turn_and_reports_its_failure(tmp_path):

@@ -2,8 +2,8 @@
 
 import pytest
 
-from benchmarks.hlo import Program, launches_per_step
-from benchmarks.launch import rows_of
+from benchmarks.devices.hlo import Program, launches_per_step
+from benchmarks.harness.launch import rows_of
 
 TEXT = """
 %rows (store: u8[1000,64], at: s32[8,1]) -> u8[8,64] {

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks.presets import accelerator_stages
+from benchmarks.harness.presets import accelerator_stages
 from jiqa.cli import process
 from jiqa.experiment import self_check
 from jiqa.experiment.config_files import load_config

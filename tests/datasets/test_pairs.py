@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.stats import spearmanr
 
 import jiqa
-from benchmarks.presets import stage_data
+from benchmarks.harness.presets import stage_data
 from jiqa.datasets.dataset import Example, LabelScale
 from jiqa.datasets.pairs import Pairs, estimated_quality, pairs_among
 from jiqa.datasets.tables.options import TableOptions

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.presets import first_batch, stage_data
+from benchmarks.harness.presets import first_batch, stage_data
 from jiqa import InputError
 from jiqa.datasets import store
 from jiqa.datasets.atlas import Atlas, cut_from_atlas

@@ -7,9 +7,9 @@ import pytest
 import safetensors.torch
 
 import jiqa
-from benchmarks import torch_networks
 from jiqa.experiment.config_files import load_config
 from jiqa.experiment.presets import shipped_presets
+from tests import torch_oracles
 from tests.databases import prepare_stand_in
 from tests.samples import photo
 
@@ -30,7 +30,7 @@ def test_every_preset_is_valid_and_says_what_it_is(preset):
 def weights(tmp_path_factory):
     folder = tmp_path_factory.mktemp("weights")
     for name in ("alexnet", "vgg16"):
-        safetensors.torch.save_file(torch_networks.NETWORKS[name](1000).state_dict(), folder / f"{name}.safetensors")
+        safetensors.torch.save_file(torch_oracles.NETWORKS[name](1000).state_dict(), folder / f"{name}.safetensors")
     return {file.stem: file for file in folder.iterdir()}
 
 

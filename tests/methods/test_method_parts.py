@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jiqa.training
-from benchmarks.presets import stage_data
+from benchmarks.harness.presets import stage_data
 from jiqa import metrics, models
 from jiqa.datasets import teacher
 from jiqa.datasets.dataset import LabelScale

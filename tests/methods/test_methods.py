@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import jiqa
-from benchmarks.presets import preset_step
+from benchmarks.harness.presets import preset_step
 from jiqa.cli import main
 from jiqa.experiment.self_check import random_variables
 from jiqa.support.devices import device_mesh

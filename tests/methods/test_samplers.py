@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.presets import first_batch, stage_data
+from benchmarks.harness.presets import first_batch, stage_data
 from jiqa.datasets.store import distorted
 from jiqa.methods.bspiqa import ScenePairs
 from jiqa.methods.diqam import PatchRegression

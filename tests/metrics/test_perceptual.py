@@ -16,23 +16,31 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import jiqa
-from benchmarks import torch_perceptual
+from benchmarks.peers import perceptual as peers
 from jiqa.models import DISTS, LPIPS
 from jiqa.models.perceptual import backbones as networks
 from jiqa.models.perceptual import lpips
 from jiqa.ops.cpu.chunks import in_chunks
 from jiqa.scoring import perceptual, tile_queue
 from jiqa.scoring.tiles import tiles_of
+from tests import torch_oracles
 from tests.samples import encoded, photo, write_files
 
 SPELLINGS = {"lpips_alex": "lpips", "lpips_vgg": "lpips:net=vgg", "dists": "dists"}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _without_torchvision():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(peers.networks, "published", lambda name, outputs: torch_oracles.NETWORKS[name](outputs))
+        yield
 
 
 @pytest.fixture(scope="module")
 def backbones(tmp_path_factory):
     if folder := os.environ.get("JIQA_TEST_BACKBONES"):
         return Path(folder)
-    return torch_perceptual.write_random_backbones(tmp_path_factory.mktemp("backbones"))
+    return peers.write_random_backbones(tmp_path_factory.mktemp("backbones"))
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +79,7 @@ def test_values_and_both_gradients_are_the_authors(metric, load, backbones):
     image, reference = (x / np.float32(255) for x in pair(45, 59))
     image, reference = (np.float32(x + np.random.default_rng(1).normal(0, 1e-3, x.shape)) for x in (image, reference))
     tensors = [torch.tensor(x).permute(2, 0, 1)[None].requires_grad_() for x in (image, reference)]
-    theirs = torch_perceptual.authors(metric, backbones)(*tensors)
+    theirs = peers.authors(metric, backbones)(*tensors)
     theirs.sum().backward()
 
     with_gradients = jax.jit(jax.value_and_grad(scorer.loss, (0, 1)))

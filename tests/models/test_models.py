@@ -7,11 +7,12 @@ import safetensors.torch
 import torch
 from huggingface_hub import hf_hub_download
 
-from benchmarks import torch_networks
+from benchmarks.peers.networks import normalised
 from jiqa import InputError, models
 from jiqa.models.architecture import NETWORKS
 from jiqa.models.variables import variable_shapes
 from jiqa.models.weights.rescaling import with_rescaled_kernels
+from tests import torch_oracles
 from tests.samples import photo
 
 
@@ -44,14 +45,14 @@ def assert_same_outputs(name, theirs, weights, side):
     network = NETWORKS[name](1000)
     variables = models.load_pretrained(network, variable_shapes(network, side), weights)
     with torch.no_grad():
-        expected = theirs.eval()(torch_networks.normalised(torch.tensor(images))).numpy()
+        expected = theirs.eval()(normalised(torch.tensor(images))).numpy()
     assert np.abs(expected[0] - expected[1]).max() > 0.1
     np.testing.assert_allclose(jax.jit(network.apply)(variables, images), expected, rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["resnet18", "resnet50"])
 def test_hub_weights_give_pytorchs_outputs(name):
-    theirs = torch_networks.NETWORKS[name](1000)
+    theirs = torch_oracles.NETWORKS[name](1000)
     theirs.load_state_dict(safetensors.torch.load_file(hf_hub_download(f"timm/{name}.a1_in1k", "model.safetensors")))
     assert_same_outputs(name, theirs, f"timm/{name}.a1_in1k", 224)
 
@@ -69,7 +70,7 @@ def test_rescaled_kernels_have_hes_size_and_give_the_same_outputs():
 @pytest.mark.parametrize(("name", "side"), [("alexnet", 227), ("vgg16", 64)])
 def test_generated_weights_give_pytorchs_outputs(name, side, tmp_path):
     torch.manual_seed(0)
-    theirs = torch_networks.NETWORKS[name](1000)
+    theirs = torch_oracles.NETWORKS[name](1000)
     for parameter in theirs.parameters():
         if parameter.ndim > 1:
             torch.nn.init.kaiming_uniform_(parameter)
@@ -85,7 +86,7 @@ def test_weights_can_come_from_several_files(tmp_path):
     """A file whose own name has a plus in it is still one file."""
     network = models.ResNet18(outputs=10)
     shapes = variable_shapes(network, 64)
-    tensors = torch_networks.NETWORKS["resnet18"](10).state_dict()
+    tensors = torch_oracles.NETWORKS["resnet18"](10).state_dict()
     whole, first, second = (tmp_path / f"{name}.safetensors" for name in ("a + b", "a", "b"))
     safetensors.torch.save_file(tensors, whole)
     safetensors.torch.save_file({"conv1.weight": tensors.pop("conv1.weight")}, first)
@@ -106,7 +107,7 @@ def test_batch_norm_trains_as_pytorchs_does():
 def test_weights_that_do_not_fit_are_refused(tmp_path, monkeypatch):
     network = models.ResNet18()
     shapes = variable_shapes(network, 64)
-    tensors = torch_networks.NETWORKS["resnet18"](10).state_dict()
+    tensors = torch_oracles.NETWORKS["resnet18"](10).state_dict()
     tensors["stray.weight"], tensors["conv1.weight"] = tensors.pop("bn1.bias"), torch.zeros(64, 3, 3, 3)
     safetensors.torch.save_file(tensors, file := tmp_path / "wrong.safetensors")
     with pytest.raises(InputError) as error:
@@ -128,7 +129,7 @@ def test_weights_that_do_not_fit_are_refused(tmp_path, monkeypatch):
         models.load_pretrained(network, shapes, "owner/model")
 
 
-@pytest.mark.parametrize("name", torch_networks.NETWORKS)
+@pytest.mark.parametrize("name", torch_oracles.NETWORKS)
 def test_the_smallest_stated_crop_works(name):
     network = NETWORKS[name]()
     assert variable_shapes(network, network.smallest_side)["params"]["dense_out"]["bias"].shape == (1,)

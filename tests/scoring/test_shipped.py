@@ -14,8 +14,7 @@ import torch
 from torch.nn import functional
 
 import jiqa
-from benchmarks.torch_networks import normalised, resnet
-from benchmarks.torch_shipped import DINOv2Small
+from benchmarks.peers.networks import normalised
 from jiqa.distortions import RECIPES
 from jiqa.experiment.config_files import load_config
 from jiqa.images.policy import CropPolicy
@@ -28,6 +27,7 @@ from jiqa.scoring.catalogue import SHIPPED, shipped_name
 from jiqa.scoring.pending import in_order
 from jiqa.scoring.saved_model import read_model, save_model
 from tests.samples import encoded, photo, write_files
+from tests.torch_oracles import DINOv2Small, resnet
 
 BACKBONE = load_config("photo", {}).settings.network.weights.split(" + ")[1]
 

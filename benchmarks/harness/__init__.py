@@ -1,0 +1,1 @@
+"""What the benchmarks share: processes, timing by turns, and stand-in data."""
