@@ -13,13 +13,13 @@ import numpy as np
 from PIL import Image
 
 import jiqa
-from jiqa.cli.output import aligned
 from jiqa.cli.process import tune_process
 from jiqa.distortions import camera
 from jiqa.images.folders import find_images
 from jiqa.images.loading import load_image
 from jiqa.images.sheets import viewing_size
 from jiqa.support.faults import FAULTS
+from jiqa.support.text import aligned
 
 STRENGTHS = {
     "blur": (1 / 400, 1 / 160, 1 / 64),  # the radius, as a share of the shorter side

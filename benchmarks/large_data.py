@@ -29,7 +29,7 @@ from jiqa.datasets.tables.ratings import read_ratings
 from jiqa.methods.fitted.photo import PhotoRidge
 from jiqa.models.photo import FINDINGS
 from jiqa.scoring.batching import CropList
-from jiqa.scoring.pending import Pending, finished
+from jiqa.scoring.queue import Pending, finished
 
 _READ_BACK = """
 import sys

@@ -82,12 +82,15 @@ def interface():
             yield (full := f"{package.__name__}.{name}")
             if (value := getattr(package, name)) is jiqa.Run:
                 yield from (f"Run.{member}" for member in ("results", "scorer", "workdir"))
+            elif value is jiqa.Scorer:  # only `load` makes one, and its documented attributes are the public ones
+                yield from (
+                    f"Scorer.{each.name}" for each in dataclasses.fields(value) if f" {each.name}: " in value.__doc__
+                )
             elif inspect.isfunction(inspect.unwrap(value)) or dataclasses.is_dataclass(value):
                 yield from arguments(full, value)
     for kind, names in HOOKS.items():
         for name in names.split():
             yield from arguments(f"jiqa.parts.{kind}.{name}", getattr(getattr(jiqa.parts, kind), name))
-    yield from (f"Scorer.{name}" for name in jiqa.Scorer.__annotations__ if not name.startswith("_"))
     for name in ("__call__", "details", "loss", "quality_map"):
         yield from arguments(f"Scorer.{name}", getattr(jiqa.Scorer, name))
     for name, command in _COMMANDS.items():

@@ -15,7 +15,7 @@ from benchmarks.harness.presets import SCORERS, PresetStage, preset_scoring, pre
 from jiqa.models import DISTS, LPIPS, Network
 from jiqa.models.perceptual.distance import Distance
 from jiqa.models.variables import output_count, variable_shapes
-from jiqa.scoring.batching import call_program, chunking, outputs_of
+from jiqa.scoring.batching import chunk_program, chunk_size, outputs_of
 from jiqa.support.devices import AXIS, device_profile
 from jiqa.training.checkpoints import starting_checkpoint
 from jiqa.training.feed import local_steps, spans
@@ -36,7 +36,7 @@ class Traced(NamedTuple):
     program: Any
     images: int  # in a step, without padding
     devices: int  # that share those
-    steps: int = 1  # in a call; for scoring, chunks
+    steps: int = 1  # in a call
     real_share: float = 1.0  # of the images that it works on; the rest is padding
     validation: tuple[Any, ...] = ()  # the programs that run between calls
 
@@ -74,12 +74,12 @@ def traced_stage(stage: PresetStage, mesh: Mesh, memory: float) -> Traced:
 
 
 def traced_scoring(network: Network, size: tuple[int, ...], mesh: Mesh) -> Traced:
-    """A full call."""
-    count, chunks, _ = chunking(mesh, math.prod(size))
+    """One call, which is of one chunk."""
+    count = chunk_size(mesh, math.prod(size))
     divided = NamedSharding(mesh, PartitionSpec(AXIS))
     chunk = (jax.ShapeDtypeStruct((count, *size, 3), np.uint8, sharding=divided),) * (1 + network.needs_reference)
-    program = call_program(outputs_of, network, mesh).trace(variable_shapes(network, size[0]), [chunk] * chunks, 1)
-    return Traced(program, count, mesh.size, chunks)
+    program = chunk_program(outputs_of, network, mesh).trace(variable_shapes(network, size[0]), chunk)
+    return Traced(program, count, mesh.size)
 
 
 def traced_loss(metric: Distance, mesh: Mesh) -> Traced:

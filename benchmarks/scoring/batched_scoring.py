@@ -1,4 +1,4 @@
-"""Each network on one batch of uint8 crops from the host, as scoring runs it, beside the same in PyTorch.
+"""Each network on one chunk of uint8 crops from the host, as scoring runs it, beside the same in PyTorch.
 
 Both work in float32 at full precision on one device, and must first give the same outputs. Decoding is left out.
 """
@@ -16,7 +16,7 @@ from benchmarks.harness.presets import SCORERS, preset_scoring
 from benchmarks.harness.timing import Calls, Options, Row, compare_queued, compiled, fastest_peer, queued
 from jiqa.experiment.self_check import random_variables
 from jiqa.models.variables import variable_shapes
-from jiqa.scoring.batching import call_program, chunking, outputs_of
+from jiqa.scoring.batching import chunk_program, chunk_size, outputs_of
 from jiqa.support.devices import local_mesh
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ CASES = SCORERS
 def run(case: str, options: Options) -> Iterator[Row]:
     network, size = preset_scoring(*CASES[case])
     mesh = local_mesh(1)
-    count = chunking(mesh, math.prod(size)).crops
+    count = chunk_size(mesh, math.prod(size))
     shape = (1 + network.needs_reference, count, *size, 3)
     crops = tuple(np.random.default_rng(0).integers(256, size=shape, dtype=np.uint8))
     if importlib.util.find_spec("torch"):
@@ -40,12 +40,12 @@ def run(case: str, options: Options) -> Iterator[Row]:
         yield {"peer": "torch"}
         peer, variables = None, random_variables(network, size[0])
     variables = jax.device_put(variables)
-    program, costs = compiled(call_program(outputs_of, network, mesh), variables, [crops], 1)
-    ours = queued(partial(program, variables, [crops], 1))
+    program, costs = compiled(chunk_program(outputs_of, network, mesh), variables, crops)
+    ours = queued(partial(program, variables, crops))
     if peer is None:
         row = compare_queued(ours, {"itself": ours}, options.rounds)[0]
     else:
-        row = _beside(peer, ours, crops, program(variables, [crops], 1)[0], options)
+        row = _beside(peer, ours, crops, program(variables, crops), options)
     note = f"{count / row['seconds']:,.0f} crops/s"
     yield {"case": case, "dtype": "float32", "images": count, **costs, **row, "note": note}
 

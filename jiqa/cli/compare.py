@@ -4,11 +4,12 @@ import argparse
 import logging
 from pathlib import Path
 
-from jiqa.cli.output import aligned, exit_status, json_text, print_now
+from jiqa.cli.output import exit_status, print_now
 from jiqa.cli.score import DEFAULT_METRICS, add_scoring_arguments
 from jiqa.support import outputs
 from jiqa.support.errors import InputError, printable
 from jiqa.support.files import write_whole
+from jiqa.support.text import aligned, json_text
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 
 from jiqa.cli.output import exit_status, progress_bar
-from jiqa.cli.paths import ImageFiles
+from jiqa.scoring.sources import ImageFiles
 from jiqa.support.errors import InputError, choices, printable
 
 log = logging.getLogger(__name__)

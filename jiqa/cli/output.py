@@ -1,11 +1,9 @@
 """Text for a terminal."""
 
-import json
 import logging
 import os
-import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 from jiqa.support.errors import printable
@@ -15,18 +13,6 @@ log = logging.getLogger(__name__)
 
 def printable_lines(text: str) -> str:
     return "\n".join(map(printable, text.split("\n")))
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    """Lines of a table, with its columns padded to one width each."""
-    cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "".join("  ".join(map(str.ljust, row, widths)).rstrip() + "\n" for row in cells)
-
-
-def json_text(value: Any) -> str:
-    """Encode as JSON. Infinity is written as 1e999, which parsers read as infinity."""
-    return re.sub(r'("(?:[^"\\]|\\.)*")|Infinity', lambda found: found[1] or "1e999", json.dumps(value))
 
 
 def discard_stdout() -> None:
@@ -45,7 +31,7 @@ def print_now(text: str) -> bool:
     return True
 
 
-def progress_bar(images: Iterable[Any], count: int | None) -> Any:
+def progress_bar(images: Iterable[Any] | None, count: int | None) -> Any:
     """A progress bar on stderr, if that is a terminal."""
     from tqdm import tqdm
 

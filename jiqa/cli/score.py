@@ -2,31 +2,21 @@
 
 import argparse
 import logging
-import math
-from collections.abc import Iterator
-from functools import partial
-from itertools import tee
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jiqa.cli.output import exit_status, log_scoring_devices, progress_bar
-from jiqa.cli.paths import STDIN, ImageFiles
-from jiqa.cli.score_formats import FORMATS
-from jiqa.cli.score_listing import Listing
+from jiqa.cli.output import exit_status, log_scoring_devices, print_now, progress_bar
+from jiqa.evaluation.score_listing import FORMATS, Listing
 from jiqa.scoring.catalogue import DEFAULT_MODEL, describe_scale
 from jiqa.support import outputs
 from jiqa.support.errors import InputError, printable
 
 if TYPE_CHECKING:
-    from jiqa.evaluation.culling import Pictures
-    from jiqa.scoring.inputs import Pair
-    from jiqa.scoring.scorer import Prepared, Scorer
+    from jiqa.scoring.scorer import Scorer
 
 log = logging.getLogger(__name__)
 
 DEFAULT_METRICS = ("psnr", "ssim")  # where there are references
-_HUGE_PIXELS = 20_000_000
-_THREADS_PER_CORE = 3  # some are waiting for the disk or for a metric, while the rest decode
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -79,80 +69,43 @@ def add_scoring_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from jiqa.cli.process import tune_process
-    from jiqa.cli.score_gate import Gate
-    from jiqa.images.references import References
-    from jiqa.scoring.inputs import map_pairs
+    from jiqa.experiment.score_files import score_files
     from jiqa.scoring.loading import load_at
-    from jiqa.scoring.pending import MOST_WAITING
-    from jiqa.scoring.scorer import score_prepared
 
     _check_outputs(options)
     tune_process()
     models = _models(options)
     scorers = [load_at(model, options.precision) for model in models]
-    if (comparing := [scorer.name for scorer in scorers if scorer.needs_reference]) and not options.ref:
-        raise InputError(f"{comparing[0]} compares images with their originals. Name those with --ref.")
-    if options.why and not any(scorer._names_faults for scorer in scorers):
-        raise InputError(f"{scorers[0].name} names no faults. For --why, use --model photo or --model photo-lite.")
-    if options.ref and not comparing:
-        if options.threshold:
-            raise InputError(
-                f"{scorers[0].name} would compare nothing with --ref. Add --model ssim, or leave --ref out."
-            )
-        log.warning("--ref is not used: %s needs no reference.", scorers[0].name)
-    gate = Gate(options.threshold or (), scorers, References(options.ref, options.ignore_suffix) if comparing else None)
-    files = ImageFiles(options.paths)
-    if options.map:
-        from jiqa.cli.score_maps import MapFolder
+    listing = Listing(models, scorers, options.format, why=options.why, sort=options.sort, summary=options.summary)
+    scoring = score_files(
+        scorers,
+        options.paths,
+        reference=options.ref,
+        suffixes=options.ignore_suffix,
+        thresholds=options.threshold or (),
+        map_folder=options.map,
+        with_page=bool(options.report),
+    )
 
-        maps = MapFolder(options.map, scorers, map(Path, options.paths))
-        if STDIN not in options.paths:
-            maps.reserve(files)
-    if options.report:
-        from jiqa.evaluation.culling import Entry, Page
-
-        page = Page(scorers[0])
     _log_heading(options, scorers)
-    listing = Listing(options, models, scorers)
-
-    to_read, to_report = tee(files)
-    images = ((found.file, gate.reference_of(found)) for found in to_read)
-    prepared = map_pairs(partial(_prepared, scorers, options), images, _THREADS_PER_CORE)
-    scored = score_prepared(scorers, prepared, most_waiting=0 if options.map else MOST_WAITING)
+    print_now(listing.header())
     needs_every_image = options.threshold or options.map or options.report  # whoever reads on
-    left_out = []
     done = failed = 0
-    with progress_bar(scored, files.count) as bar:
-        for (image, outcomes), found in zip(bar, to_report, strict=True):
-            complaints = [str(outcome) for outcome in outcomes if isinstance(outcome, InputError)]
-            complaints += gate.failures(image.name, outcomes, image.notices)
-            failed += len(complaints)
-            for scorer, outcome in zip(scorers, outcomes, strict=True):
-                if not isinstance(outcome, InputError):
-                    done += 1
-                    if image.pair:
-                        maps.write(scorer, found, image.pair, outcome)
-            if options.report and isinstance(outcomes[0], InputError):
-                left_out.append(str(outcomes[0]))
-            elif options.report:
-                page.add(Entry(image.name, outcomes[0], image.pictures))
+    with progress_bar(None, scoring.files.count) as bar:
+        for row, failures in scoring:
+            done += len(row.outcomes) - len(row.errors) if row else 0
+            failed += len(failures)
             with bar.external_write_mode():
-                for complaint in dict.fromkeys(complaints):
-                    log.error("jiqa: %s", printable(complaint))
-                is_read = listing.add(image.name, list(zip(models, outcomes, strict=True)))
+                for failure in failures:
+                    log.error("jiqa: %s", printable(failure))
+                is_read = print_now(listing.add(row) if row else listing.finish())
             if not (is_read or needs_every_image):
                 break
-        else:
-            with bar.external_write_mode():
-                for complaint in gate.last_failures(files.passed_over):
-                    log.error("jiqa: %s", printable(complaint))
-                    left_out.append(complaint)
-                    failed += 1
-    listing.finish()
-    if options.report and done:
-        page.write(options.report, files.failures + left_out)
+            bar.update(1 if row else 0)
+    if scoring.page and done:
+        scoring.page.write(options.report, scoring.files.failures)
         log.info("Wrote %s.", options.report)
-    return exit_status(done=done, failed=failed + len(files.failures))
+    return exit_status(done=done, failed=failed + len(scoring.files.failures))
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
@@ -168,31 +121,6 @@ def _models(options: argparse.Namespace) -> list[str]:
     if options.threshold:
         raise InputError("--threshold with --ref needs the metric that it is for. Name one, as in --model ssim.")
     return list(DEFAULT_METRICS)
-
-
-def _prepared(scorers: list["Scorer"], options: argparse.Namespace, pair: "Pair") -> "Prepared":
-    from jiqa.scoring.scorer import prepare
-    from jiqa.support.machine import release_memory
-
-    size = (0, 0) if isinstance(pair.image, InputError) else pair.image.size
-
-    def with_memory_released() -> Iterator["Scorer"]:
-        for scorer in scorers:
-            if math.prod(size) > _HUGE_PIXELS:
-                release_memory()
-            yield scorer
-
-    prepared = prepare(with_memory_released(), pair)
-    if options.report and not isinstance(prepared.inputs[0], InputError):
-        prepared = prepared._replace(pictures=_pictures(scorers[0], pair))
-    return prepared._replace(pair=pair if options.map else None)
-
-
-def _pictures(scorer: "Scorer", pair: "Pair") -> "Pictures":
-    from jiqa.evaluation.culling import pictures_of
-
-    assert not isinstance(pair.image, InputError)
-    return pictures_of(scorer._reading.shown(pair.image))
 
 
 def _log_heading(options: argparse.Namespace, scorers: list["Scorer"]) -> None:

@@ -16,8 +16,9 @@ from jiqa.datasets.survey import Hashes, Sizes, raster_hash
 from jiqa.distortions import Distortion
 from jiqa.images.colour_spaces import SRGB
 from jiqa.images.loading import ImageFile, load_image, memory_share, read_raster
-from jiqa.images.policy import centre, resized
+from jiqa.images.policy import centre
 from jiqa.images.raster import Raster
+from jiqa.images.views import NUMPY_VIEWS
 from jiqa.support.errors import InputError
 from jiqa.support.machine import memory_bytes
 from jiqa.support.processes import in_a_worker
@@ -150,7 +151,9 @@ class ImageStore:
             raster = Raster(raster.as_learned(), 255)
         if raster_hash(raster) != self.hashes[picture.file]:  # the file would keep it under the wrong name
             raise InputError(f"{picture.file} has changed since this run began. Put it back, or start a new run.")
-        image = resized(raster.as_learned(), picture.size)
+        image = raster.as_learned()
+        if picture.size:
+            image = NUMPY_VIEWS.resized(image, picture.size)
         return centre(image, picture.longest_side) if picture.longest_side else image
 
     def _content(self) -> np.ndarray:

@@ -11,9 +11,11 @@ import numpy as np
 from PIL import Image
 
 from jiqa.evaluation.report import render
+from jiqa.images.raster import Raster
 from jiqa.scoring.catalogue import describe_scale
 from jiqa.scoring.scorer import Scorer
-from jiqa.support.faults import FAULTS, Verdict
+from jiqa.scoring.stream import ScoredImage
+from jiqa.support.faults import FAULTS
 from jiqa.support.files import write_whole
 
 MOST_SHOWN = 10_000  # each takes about 12 KB of the page
@@ -31,15 +33,11 @@ class Pictures(NamedTuple):
     corner: tuple[int, int]  # the detail's left and top
 
 
-class Entry(NamedTuple):
+class _Entry(NamedTuple):
     name: str
     score: float
     pictures: Pictures
-
-    @property
-    def fault(self) -> str:
-        """Empty where the model names no faults."""
-        return (self.score.fault or "none") if isinstance(self.score, Verdict) else ""
+    fault: str  # empty where the model names no faults
 
 
 def pictures_of(pixels: np.ndarray) -> Pictures:
@@ -71,15 +69,25 @@ def _uri(image: Image.Image, codec: str, quality: int) -> str:
 
 
 class Page:
-    """Gathers entries, and keeps the pictures of the worst `MOST_SHOWN`."""
+    """Gathers the rows of a stream whose first scorer this is, and keeps the pictures of the worst `MOST_SHOWN`."""
 
     def __init__(self, scorer: Scorer) -> None:
         self._scorer = scorer
-        self._entries: list[Entry] = []
+        self._entries: list[_Entry] = []
         self._count = 0
+        self.left_out: list[str] = []
 
-    def add(self, entry: Entry) -> None:
-        self._entries.append(entry)
+    def pictures_of(self, image: Raster) -> Pictures:
+        """The stream's `preview`."""
+        return pictures_of(self._scorer.options.shown(image))
+
+    def add(self, row: ScoredImage) -> None:
+        outcome = row.outcomes[0]
+        if outcome.error:
+            self.left_out.append(str(outcome.error))
+            return
+        fault = outcome.details.get("fault") or "none" if self._scorer.names_faults else ""
+        self._entries.append(_Entry(row.name, outcome.score, row.preview, fault))
         self._count += 1
         if len(self._entries) >= 2 * MOST_SHOWN:
             self._keep_the_worst()
@@ -96,7 +104,7 @@ class Page:
             entries=self._entries,
             is_cut=len(self._entries) < self._count,
             counts={fault: counts[fault] for fault in (*FAULTS, "none") if counts[fault]},
-            failures=failures,
+            failures=[*failures, *self.left_out],
         )
         write_whole(file, page)
 

@@ -12,15 +12,15 @@ import numpy as np
 from jiqa.evaluation.encoders import Encodes
 from jiqa.images.folders import find_images
 from jiqa.images.references import References
-from jiqa.scoring.inputs import Pair, map_pairs
-from jiqa.scoring.scorer import Prepared, Scorer, prepare, score_prepared
+from jiqa.scoring.scorer import Scorer
+from jiqa.scoring.stream import score_stream
 from jiqa.support import progress
 from jiqa.support.errors import InputError, listing
 
 log = logging.getLogger(__name__)
 
 
-class Scored(NamedTuple):
+class ScoredFolders(NamedTuple):
     folders: list[Encodes]
     originals: list[Path]
     failures: list[str]
@@ -28,7 +28,7 @@ class Scored(NamedTuple):
 
 def score_encodes(
     folders: Sequence[Path], originals: Path, scorers: Mapping[str, Scorer], suffixes: Sequence[str] = ()
-) -> Scored:
+) -> ScoredFolders:
     """An original that one folder lacks, or that one scorer refuses, is left out of all: means must be of one set."""
     _check_folders(folders, originals)
     references = References(originals, suffixes)
@@ -53,7 +53,7 @@ def score_encodes(
         Encodes(str(folder), [files[original] for original in kept], rates, dict(zip(scorers, scores, strict=True)))
         for folder, files, (rates, *scores) in zip(folders, matched, table[is_whole].transpose(1, 2, 0), strict=True)
     ]
-    return Scored(scored, kept, failures)
+    return ScoredFolders(scored, kept, failures)
 
 
 def _check_folders(folders: Sequence[Path], originals: Path) -> None:
@@ -87,19 +87,13 @@ def _by_original(folder: Path, references: References, failures: list[str]) -> d
 
 def _measured(pairs: list[tuple[Path, Path]], scorers: list[Scorer], failures: list[str]) -> np.ndarray:
     """For each encode, its bits per pixel and its scores, with NaN for what failed."""
-    pixels = {}
-
-    def prepared(pair: Pair) -> Prepared:
-        if not isinstance(pair.image, InputError):
-            pixels[pair.name] = math.prod(pair.image.size)
-        if isinstance(pair.reference, InputError):  # even a model that needs none is comparing like with like
-            return Prepared(pair.name, [pair.reference] * len(scorers), [])
-        return prepare(scorers, pair)
-
     rows = []
-    scored = progress.bar(score_prepared(scorers, map_pairs(prepared, pairs)), "Scoring", len(pairs), unit=" images")
-    for (image, outcomes), (file, _) in zip(scored, pairs, strict=True):
-        failures += [str(outcome) for outcome in outcomes if isinstance(outcome, InputError)]
-        rate = 8 * file.stat().st_size / pixels[image.name] if image.name in pixels else math.nan
-        rows.append([rate, *(math.nan if isinstance(outcome, InputError) else outcome for outcome in outcomes)])
+    scored = progress.bar(score_stream(scorers, pairs), "Scoring", len(pairs), unit=" images")
+    for row, (file, _) in zip(scored, pairs, strict=True):
+        errors = [row.reference_error] if row.reference_error else row.errors  # even where no model needs it
+        failures += map(str, errors)
+        if errors or not row.size:
+            rows.append([math.nan] * (1 + len(scorers)))
+        else:
+            rows.append([8 * file.stat().st_size / math.prod(row.size), *(outcome.score for outcome in row.outcomes)])
     return np.array(rows)

@@ -19,7 +19,7 @@ from jiqa.datasets.tables.ratings import ratings_in
 from jiqa.images.colour_spaces import SRGB
 from jiqa.images.loading import HeldImage, ImageFile
 from jiqa.images.raster import Raster
-from jiqa.scoring.inputs import is_in_memory, raster_or_cause, taken_now
+from jiqa.scoring.inputs import is_in_memory, raster_or_cause, snapshot
 from jiqa.support.errors import InputError
 
 PREFIX = "records-"
@@ -74,7 +74,7 @@ def _record(number: int, record: Any) -> Mapping[Any, Any]:
 
 def _copied(record: Mapping[Any, Any]) -> dict[Any, Any]:
     """A generator may fill the same array anew, or close a file, as soon as it is asked for the next."""
-    return {key: taken_now(value) for key, value in record.items()}
+    return {key: snapshot(value) for key, value in record.items()}
 
 
 class _HeldImages(Locator):

@@ -118,13 +118,15 @@ def register_scorer(
     """
     from jiqa.scoring.catalogue import shipped_name
     from jiqa.scoring.loading import SCORERS
-    from jiqa.scoring.own import OwnScorer
+    from jiqa.scoring.own import function_scorer
 
     if shipped_name(name):
         raise InputError(f"jiqa has its own scorer '{name}'. Choose another name.")
     if not callable(function):
         raise InputError(f"The scorer '{name}' is {function!r}. Give a function from an image to a number.")
-    SCORERS.register(_checked(name), partial(OwnScorer, name, function, higher_is_better, needs_reference), _caller())
+    SCORERS.register(
+        _checked(name), partial(function_scorer, name, function, higher_is_better, needs_reference), _caller()
+    )
 
 
 def _checked(name: str) -> str:

@@ -21,10 +21,11 @@ from jiqa.experiment.data import HELD_OUT, RunData
 from jiqa.experiment.stored_tests import images_digest, repeat_scores_file, write_tests
 from jiqa.experiment.testing import predict, score_examples
 from jiqa.scoring.hub import write_card
-from jiqa.scoring.learned import LearnedScorer
+from jiqa.scoring.learned import model_scorer
 from jiqa.scoring.model import Model
-from jiqa.scoring.pending import Pending
+from jiqa.scoring.queue import Pending
 from jiqa.scoring.saved_model import read_model, save_model
+from jiqa.scoring.scorer import Scorer
 from jiqa.support import hosts
 from jiqa.support.files import write_json
 from jiqa.support.records import tag_of
@@ -57,7 +58,7 @@ class Results:
         with suppress(OSError, ValueError, KeyError, TypeError):  # an InputError is a ValueError
             stored = json.loads(repeat_scores_file(self._workdir, number).read_bytes())
             if (stored["format_version"], stored["images"]) == (_SCORES_VERSION, self._digest(number)):
-                scorer = LearnedScorer("the model", read_model(self._model_folder(number)))
+                scorer = model_scorer("the model", read_model(self._model_folder(number)))
                 scores: _Scores = {name: (np.array(values, float), []) for name, values in stored["scores"].items()}
                 self._take(number, scorer, scores, stored["stages"])
         return number in self._tests
@@ -70,7 +71,7 @@ class Results:
             if hosts.is_writer():
                 repeat_scores_file(self._workdir, number).unlink(missing_ok=True)
                 save_model(model, self._model_folder(number))
-        scorer = LearnedScorer("the model", model, known_outputs=known_outputs)
+        scorer = model_scorer("the model", model, known_outputs=known_outputs)
         scores = {}
         for name, dataset in self._test_sets(number).items():
             which = f"Repeat {number}: testing" if len(self._inputs.repeats) > 1 else "Testing"
@@ -140,7 +141,7 @@ class Results:
     def _test_sets(self, number: int) -> dict[str, Dataset]:
         return self._inputs.test_sets(number, self._settings.report_on)
 
-    def _take(self, number: int, scorer: LearnedScorer, scores: _Scores, summaries: dict[str, Any]) -> None:
+    def _take(self, number: int, scorer: Scorer, scores: _Scores, summaries: dict[str, Any]) -> None:
         tests = {}
         for name, dataset in self._test_sets(number).items():
             is_validation = name == HELD_OUT and self._settings.report_on == "validation"

@@ -27,7 +27,7 @@ from jiqa.models.weights.files import JOINER, names_in
 from jiqa.parts.method import Method
 from jiqa.parts.stage_data import StageData
 from jiqa.scoring.model import Model
-from jiqa.scoring.pending import Pending
+from jiqa.scoring.queue import Pending
 from jiqa.support.devices import compute_dtype
 from jiqa.training.logs import MetricsLog
 from jiqa.training.loop import Trained

@@ -21,10 +21,11 @@ from jiqa.evaluation.agreement import headline
 from jiqa.evaluation.predictions import Predictions
 from jiqa.experiment.data import HELD_OUT
 from jiqa.scoring.catalogue import METRICS, PERCEPTUAL, shipped_name
-from jiqa.scoring.learned import LearnedScorer
+from jiqa.scoring.learned import model_scorer
 from jiqa.scoring.loading import load, split_options
 from jiqa.scoring.model import Model
-from jiqa.scoring.scorer import Scorer, score_each
+from jiqa.scoring.scorer import Scorer
+from jiqa.scoring.stream import score_stream
 from jiqa.support import hosts
 from jiqa.support.errors import InputError, choices, listing
 from jiqa.support.progress import bar
@@ -47,7 +48,7 @@ def predict(
 
     `copies` gives the hashes of one picture a common name, where its copies in the model's training data are at hand.
     """
-    trained_on = scorer._training_data
+    trained_on = scorer.training_data
     if hashes is None:
         hashes = survey(dataset).hashes if trained_on.image_hashes else {}
     copies = copies or {}
@@ -96,11 +97,11 @@ def score_examples(scorer: Scorer, examples: Sequence[Example]) -> tuple[np.ndar
         # A reference's images follow each other, so that LPIPS and DISTS compute its features once.
         last_of = {examples[number].reference: number for number in numbers}
         order = sorted(numbers, key=lambda number: last_of[examples[number].reference])
-        pairs = ((examples[number].image, examples[number].reference) for number in order)
-        by_number = dict(zip(order, bar(score_each(scorer, pairs), "Scoring", len(order)), strict=True))
-        outcomes = [by_number[number] for number in numbers]
-        failures.extend(str(outcome) for outcome in outcomes if isinstance(outcome, InputError))
-        return np.array([np.nan if isinstance(outcome, InputError) else outcome for outcome in outcomes])
+        pairs = ((examples[n].image, examples[n].reference if scorer.needs_reference else None) for n in order)
+        rows = bar(score_stream([scorer], pairs), "Scoring", len(order))
+        results = {n: (row.outcomes[0].score, row.errors) for n, row in zip(order, rows, strict=True)}
+        failures.extend(str(error) for number in numbers for error in results[number][1])
+        return np.array([results[number][0] for number in numbers])
 
     return hosts.shared_out(len(examples), score), failures
 
@@ -124,7 +125,7 @@ def tracked_figures(model: Model, test_sets: Mapping[str, Dataset], scale: Label
     With the `scale` of the training labels, `test_error` is the held-out scenes' mean absolute error, out of 100.
     Nothing is chosen by them.
     """
-    scorer = LearnedScorer("the model", model)
+    scorer = model_scorer("the model", model)
     figures = {}
     for name, dataset in test_sets.items():
         values, _ = score_examples(scorer, dataset.examples)

@@ -4,12 +4,14 @@ import math
 from typing import Any, Literal
 
 import numpy as np
-from PIL import Image
 
 from jiqa.images.sheets import sheet_of
+from jiqa.images.views import NUMPY_VIEWS, ViewBackend, spread_corners
 from jiqa.support.records import Count, Fraction, Natural, Record, Share, Size, check_size
 
 _MOST_CROPS = 100_000
+_PLASTIC = 1.324717957244746
+_ORIGIN = np.zeros(1, int)
 
 
 class CropPolicy(Record, frozen=True):
@@ -48,16 +50,19 @@ class CropPolicy(Record, frozen=True):
     def smallest_side(self, side: int) -> int:
         return 1 if self.placement in {"tiles", "sheet"} else side
 
-    def views(self, pixels: np.ndarray, side: int) -> list[np.ndarray]:
+    def views(self, images: Any, side: int, backend: ViewBackend = NUMPY_VIEWS) -> Any:
         """What the network sees of an image, one for each of its `windows`."""
         if self.placement == "whole":
-            return [resized(pixels, self.size)]
+            return backend.whole(backend.resized(images, self.size, "bilinear") if self.size else images)
         if self.placement == "sheet":
-            return [sheet_of(pixels)]
+            return backend.whole(sheet_of(images, backend))
+        size = backend.size(images)
+        crops = backend.squares(images, *self._corners(*size, side, backend.xp), side)
+        if not self.overview:
+            return crops
         # Mirroring comes last, or a long, thin image would first grow to hundreds of times its size.
-        height, width, _ = pixels.shape
-        size = min(height, side), min(width, side)
-        return [mirrored(resized(view, size), side) for view in cut(pixels, self.windows(height, width, side))]
+        squeezed = backend.resized(images, [backend.xp.minimum(length, side) for length in size], "bilinear")
+        return backend.joined([crops, backend.squares(squeezed, _ORIGIN, _ORIGIN, side)])
 
     def shares(self, count: int) -> np.ndarray:
         """How much each of so many windows counts, relative to a crop."""
@@ -80,62 +85,29 @@ class CropPolicy(Record, frozen=True):
         """[count, 4] of top, left, height and width."""
         if self.placement in {"whole", "sheet"}:
             return np.array([[0, 0, height, width]])
-        height, width = max(height, side), max(width, side)
-        if self.placement == "grid":
-            corners = grid_corners(height, width, side, self.stride or side)
-        elif self.placement == "tiles":
-            starts = [_tile_starts(size, side, math.isqrt(self.crops)) for size in (height, width)]
-            corners = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, 2)
-        else:
-            corners = (self.fractions() * [height - side + 1, width - side + 1]).astype(int)
+        corners = np.stack(self._corners(height, width, side), axis=-1)
         windows = np.hstack([corners, np.full_like(corners, side)])
-        return np.vstack([windows, [0, 0, height, width]]) if self.overview else windows
+        return np.vstack([windows, [0, 0, max(height, side), max(width, side)]]) if self.overview else windows
 
-    def fractions(self) -> np.ndarray:
-        """[crops, 2] of the free rows and columns. The R2 sequence spreads like random draws, and is fixed."""
-        plastic = 1.324717957244746
-        return (0.5 + np.outer(np.arange(self.crops), [1 / plastic, 1 / plastic**2])) % 1
-
-
-def _tile_starts(size: int, side: int, most: int) -> np.ndarray:
-    count = min((size + side // 2) // side, most)
-    return ((2 * np.arange(count) + 1) * size // (2 * count) - side // 2).clip(0, size - side)
-
-
-def cut(pixels: np.ndarray, windows: Any) -> list[np.ndarray]:
-    return [
-        pixels[top : top + height, left : left + width] for top, left, height, width in np.asarray(windows).tolist()
-    ]
+    def _corners(self, height: Any, width: Any, side: int, xp: Any = np) -> tuple[Any, Any]:
+        """The tops and the lefts of the crops."""
+        height, width = xp.maximum(height, side), xp.maximum(width, side)
+        if self.placement == "grid":
+            return grid_corners(height, width, side, self.stride or side, xp)
+        if self.placement == "tiles":
+            most = math.isqrt(self.crops)
+            down, across = (xp.minimum((length + side // 2) // side, most) for length in (height, width))
+            return spread_corners((height, width), side, down, across, xp)
+        # The R2 sequence spreads like random draws, and is fixed.
+        of_height, of_width = (0.5 + np.outer([1 / _PLASTIC, 1 / _PLASTIC**2], np.arange(self.crops))) % 1
+        return (of_height * (height - side + 1)).astype(int), (of_width * (width - side + 1)).astype(int)
 
 
-def cut_mirrored(pixels: np.ndarray, windows: Any, side: int) -> list[np.ndarray]:
-    return [mirrored(crop, side) for crop in cut(pixels, windows)]
-
-
-def mirrored(images: Any, side: int) -> Any:
-    """[..., height, width, 3], of NumPy or JAX, continued by reflection until neither side is shorter than `side`."""
-    if min(images.shape[-3:-1]) >= side:
-        return images
-    rows, columns = (np.pad(np.arange(size), (0, max(side - size, 0)), "symmetric") for size in images.shape[-3:-1])
-    return images[..., rows[:, None], columns, :]
-
-
-def grid_corners(height: int, width: int, side: int, stride: int) -> np.ndarray:
-    """[count, 2] of top and left, in reading order. What is left over at the right and the bottom is not used."""
-    return np.mgrid[: height - side + 1 : stride, : width - side + 1 : stride].reshape(2, -1).T
-
-
-def resized(pixels: np.ndarray, size: Size) -> np.ndarray:
-    """Bilinear and antialiased, as `jax.image.resize` is. uint8 stays uint8."""
-    if not size or pixels.shape[:2] == size:
-        return pixels
-
-    def resize(plane: np.ndarray) -> np.ndarray:
-        # Across and then down. Left to itself, Pillow picks the order by the shape, and each pass rounds.
-        narrow = Image.fromarray(plane).resize((size[1], len(plane)), Image.Resampling.BILINEAR)
-        return np.asarray(narrow.resize((size[1], size[0]), Image.Resampling.BILINEAR))
-
-    return resize(pixels) if pixels.dtype == np.uint8 else np.stack([resize(pixels[..., i]) for i in range(3)], axis=-1)
+def grid_corners(height: Any, width: Any, side: int, stride: int, xp: Any = np) -> tuple[Any, Any]:
+    """The tops and the lefts, in reading order. What is left over at the right and the bottom is not used."""
+    down, across = ((length - side) // stride + 1 for length in (height, width))
+    cells = xp.arange(down * across)
+    return cells // across * stride, cells % across * stride
 
 
 def centre(image: np.ndarray, side: int) -> np.ndarray:

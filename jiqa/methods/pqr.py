@@ -150,4 +150,5 @@ def _spread(length: int, most: int) -> np.ndarray:
 def _drawn_corners(name: str, height: int, width: int, side: int, pitch: int, count: int) -> np.ndarray:
     """Without replacement, as long as the grid has enough places."""
     rng = np.random.default_rng(zlib.crc32(name.encode(errors="replace")))
-    return np.resize(rng.permutation(grid_corners(height, width, side, pitch)), (count, 2)).astype(np.int32)
+    corners = np.stack(grid_corners(height, width, side, pitch), axis=-1)
+    return np.resize(rng.permutation(corners), (count, 2)).astype(np.int32)

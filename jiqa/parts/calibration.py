@@ -8,7 +8,7 @@ import numpy as np
 from jiqa.datasets.dataset import LabelScale
 from jiqa.parts.sampler import Crops, RandomCrops, Sampler
 from jiqa.scoring.model import Model
-from jiqa.scoring.pending import in_order
+from jiqa.scoring.queue import drive
 
 _CROPS_AT_ONCE = 256
 _MOST_EXTREMES = 32
@@ -16,9 +16,8 @@ _MOST_EXTREMES = 32
 
 def outputs_for(model: Model, sampler: Sampler, crops: Crops) -> np.ndarray:
     """`[..., outputs]`, for crops of any shape `[...]`."""
-    queue = model.batched().queue()
-    waiting = ((None, [queue.add(*pixels)]) for pixels in cut_in_parts(sampler, crops))
-    outputs = np.concatenate([part for _, [part] in in_order(waiting)])
+    outputs_of = model.batched().queue()
+    outputs = np.concatenate(list(drive(cut_in_parts(sampler, crops), lambda pixels: outputs_of(*pixels))))
     return outputs.reshape(*crops.image.shape, -1)
 
 

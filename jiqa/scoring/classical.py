@@ -1,6 +1,7 @@
 """The classical metrics as scorers, on their published scales."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,13 +16,14 @@ from jiqa.metrics import any_size
 from jiqa.metrics.niqe import FEATURES, whole_blocks
 from jiqa.metrics.planes import SMALLEST_SIDES, TAKE_ANY_BANDS
 from jiqa.metrics.ssim import Edges, WindowName, whole_map
+from jiqa.scoring.backend import Backend, QualityMap
 from jiqa.scoring.catalogue import METRICS
-from jiqa.scoring.reading import Checked, Reading
-from jiqa.scoring.scorer import QualityMap, Scorer
+from jiqa.scoring.options import ScorerOptions, ValidatedPair
+from jiqa.scoring.scorer import Scorer
 from jiqa.support.errors import InputError
 
 
-class _GreySwitches(Reading, frozen=True):
+class _GreySwitches(ScorerOptions, frozen=True):
     """A switch that is left at None keeps its default, which for a score and for a loss may differ."""
 
     round_grey: bool | None = None
@@ -38,7 +40,7 @@ class _MultiscaleSwitches(_GreySwitches, frozen=True):
     weighted_sum: bool | None = None
 
 
-class _FSIMSwitches(Reading, frozen=True):
+class _FSIMSwitches(ScorerOptions, frozen=True):
     chromatic: bool | None = None
 
 
@@ -49,7 +51,7 @@ class _Formula(NamedTuple):
     on_host: Callable[..., Any] | None  # the same, with no compiling for each size
     loss: Callable[..., Array]
     local: Callable[..., Array] | None = None
-    options: Reading = Reading()
+    options: type[ScorerOptions] = ScorerOptions
     label: str = "similarity"
     limits: tuple[float, float] = (0.5, 1.0)
 
@@ -83,62 +85,73 @@ _FORMULAS = {
         any_size.ssim,
         partial(_complement, metrics.ssim, round_grey=False),
         whole_map,
-        _SSIMSwitches(),
+        _SSIMSwitches,
     ),
     "ms_ssim": _Formula(
         metrics.ms_ssim,
         any_size.ms_ssim,
         partial(_complement, metrics.ms_ssim, round_grey=False),
         partial(_without_switches, metrics.ms_ssim_map),
-        _MultiscaleSwitches(),
+        _MultiscaleSwitches,
     ),
     "gmsd": _Formula(
         metrics.gmsd,
         any_size.gmsd,
         partial(metrics.gmsd, round_grey=False),
         partial(_without_switches, metrics.gmsd_map),
-        _GreySwitches(),
+        _GreySwitches,
     ),
-    "fsim": _Formula(metrics.fsim, None, partial(_complement, metrics.fsim), metrics.fsim_map, _FSIMSwitches()),
+    "fsim": _Formula(metrics.fsim, None, partial(_complement, metrics.fsim), metrics.fsim_map, _FSIMSwitches),
     "vsi": _Formula(metrics.vsi, any_size.vsi, partial(_complement, metrics.vsi), metrics.vsi_map, limits=(0.8, 1.0)),
     "niqe": _niqe(),
 }
 
 
-class MetricScorer(Scorer):
-    def __init__(self, name: str, formula: _Formula | None = None) -> None:
-        self.name = name
-        self._metric = name.partition(":")[0]
-        _, self.score_range, self.higher_is_better, self.needs_reference = METRICS[self._metric]
-        self.smallest_side = SMALLEST_SIDES[self._metric]
-        self._formula = formula or _FORMULAS[self._metric]
-        self.has_map = self._formula.local is not None
-        self._reading = self._formula.options
-        self._takes_mask = self.needs_reference
-        self._takes_any_bands = self._metric in TAKE_ANY_BANDS
+def metric_scorer(name: str, given: Mapping[str, Any], _precision: str, formula: _Formula | None = None) -> Scorer:
+    metric = name.partition(":")[0]
+    _, score_range, higher_is_better, needs_reference = METRICS[metric]
+    formula = formula or _FORMULAS[metric]
+    options = formula.options.parsed(name, given)
+    return Scorer(
+        name=name,
+        higher_is_better=higher_is_better,
+        score_range=score_range,
+        needs_reference=needs_reference,
+        smallest_side=SMALLEST_SIDES[metric],
+        has_map=formula.local is not None,
+        backend=_MetricBackend(formula, options, metric in TAKE_ANY_BANDS),
+        options=options,
+        takes_mask=needs_reference,
+        takes_any_bands=metric in TAKE_ANY_BANDS,
+    )
 
-    def loss(self, images: ArrayLike, reference: ArrayLike | None = None, *, mask: ArrayLike | None = None) -> Array:
-        self._refuse_mask(mask)
-        if not self.needs_reference:
-            return self._formula.loss(self._reading.traced(images))
+
+@dataclass(frozen=True)
+class _MetricBackend(Backend):
+    formula: _Formula
+    options: ScorerOptions
+    takes_any_bands: bool
+
+    def loss(self, images: ArrayLike, reference: Any, mask: ArrayLike | None) -> Array:
         if reference is None:
-            raise InputError(f"{self.name} needs a reference: call loss(images, reference).")
-        shared = {name: getattr(self._reading, name) for name in ("data_range", "luma", "border")}
-        region = self._mask if mask is None else mask
-        return self._formula.loss(images, reference, mask=region, **shared, **self._switches())
+            return self.formula.loss(self.options.traced(images))
+        shared = {name: getattr(self.options, name) for name in ("data_range", "luma", "border")}
+        return self.formula.loss(images, reference, mask=mask, **shared, **self._switches())
 
     def _switches(self) -> dict[str, Any]:
         """The function's own options that the user has set."""
-        options = msgspec.structs.asdict(self._reading).items()
-        return {name: value for name, value in options if name not in Reading.__struct_fields__ and value is not None}
+        options = msgspec.structs.asdict(self.options).items()
+        return {
+            name: value for name, value in options if name not in ScorerOptions.__struct_fields__ and value is not None
+        }
 
-    def _prepare(self, pair: Checked) -> float:
-        measure = self._formula.on_host or self._formula.function
-        if not self.needs_reference:
+    def prepare(self, pair: ValidatedPair) -> float:
+        measure = self.formula.on_host or self.formula.function
+        if pair.reference is None:
             return float(measure(*pair.as_learned()))
         arrays = self._arrays(pair)
         switches = self._switches()
-        if isinstance(self._reading, _GreySwitches):
+        if isinstance(self.options, _GreySwitches):
             # MATLAB rounds the grey of 8-bit colour, and floats in colour stand for that. Deeper data keeps its depth.
             is_eight_bit = all(
                 pixels.dtype == np.uint8 or (raster.is_float and raster.samples.shape[2] == 3)
@@ -146,21 +159,21 @@ class MetricScorer(Scorer):
             )
             switches["round_grey"] = is_eight_bit and switches.get("round_grey", True)
         if pair.mask is not None:
-            return float(self._formula.function(*arrays, mask=pair.mask, **switches))
+            return float(self.formula.function(*arrays, mask=pair.mask, **switches))
         return float(measure(*arrays, **switches))
 
-    def _map(self, pair: Checked) -> QualityMap:
-        assert self._formula.local
-        local = self._formula.local(*self._arrays(pair), **self._switches())
-        return QualityMap(np.asarray(local), None, self._formula.label, self._formula.limits)
+    def quality_map(self, pair: ValidatedPair) -> QualityMap:
+        assert self.formula.local
+        local = self.formula.local(*self._arrays(pair), **self._switches())
+        return QualityMap(np.asarray(local), None, self.formula.label, self.formula.limits)
 
-    def _arrays(self, pair: Checked) -> list[np.ndarray]:
-        if not self._takes_any_bands:
+    def _arrays(self, pair: ValidatedPair) -> list[np.ndarray]:
+        if not self.takes_any_bands:
             pair.image.require_colour()
         return [raster.exact() for raster in pair.rasters]
 
 
-def niqe_from_matlab(path: Path) -> MetricScorer:
+def niqe_from_matlab(path: Path, options: Mapping[str, Any]) -> Scorer:
     """NIQE with the model in the authors' modelparameters.mat."""
     import scipy.io
 
@@ -176,4 +189,4 @@ def niqe_from_matlab(path: Path) -> MetricScorer:
         model = metrics.PristineModel.from_covariance(mean, covariance)
     except Exception as error:  # SciPy's reader raises errors of almost any type on other content
         raise InputError(f"{path} is not a NIQE model ({error!r}). {advice}") from error
-    return MetricScorer(f"niqe:{path}", _niqe(model))
+    return metric_scorer(f"niqe:{path}", options, "float32", _niqe(model))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from jiqa.models.weights.files import hub_file, why_no_download
 from jiqa.scoring.catalogue import describe_scale
-from jiqa.scoring.learned import LearnedScorer
+from jiqa.scoring.learned import model_scorer
 from jiqa.scoring.model import Model
 from jiqa.scoring.saved_model import DESCRIPTION, WEIGHTS, plugins_of
 from jiqa.support.errors import InputError
@@ -66,7 +66,7 @@ def write_card(model: Model, folder: Path, about: str, tests: Mapping[str, str])
     """A README.md that is there already stays, since its owner may have added to it."""
     if os.path.lexists(folder / "README.md"):
         return
-    scorer = LearnedScorer("", model)
+    scorer = model_scorer("", model)
     architecture = model.architecture
     facts = {
         "Scores": describe_scale(scorer.score_range, scorer.higher_is_better),

@@ -3,8 +3,9 @@
 import io
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import repeat, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,10 +14,10 @@ from PIL import Image
 
 from jiqa.images.decoding.pillow import from_callers_image
 from jiqa.images.folders import find_images
-from jiqa.images.loading import HeldImage, memory_share, naming_faults, read_raster
+from jiqa.images.loading import HeldImage, naming_faults, read_raster
 from jiqa.images.raster import Raster, raster_of
+from jiqa.images.references import References
 from jiqa.support.errors import InputError
-from jiqa.support.threads import Result, map_ahead
 
 _IMAGE = "The image"
 _REFERENCE = "The reference"
@@ -31,6 +32,11 @@ class Pair(NamedTuple):
     name: str
     image: Raster | InputError
     reference: Raster | InputError | None
+    mask: np.ndarray | None = None
+
+    @property
+    def reference_error(self) -> InputError | None:
+        return self.reference if isinstance(self.reference, InputError) else None
 
 
 @dataclass(frozen=True)
@@ -45,18 +51,7 @@ class _Encoded:
         return self.name
 
 
-def map_pairs(
-    function: Callable[[Pair], Result], images: Iterable[tuple[Any, Any]], threads_per_core: int = 1
-) -> Iterator[Result]:
-    """`function` of each (image, reference), decoded and worked out ahead on other threads."""
-
-    def share_of_both(two: tuple[Any, Any]) -> float:
-        return memory_share(two[0]) * (1 + (two[1] is not None))
-
-    return map_ahead(lambda two: function(read_pair(*two)), images, share_of_both, threads_per_core)
-
-
-def read_pair(image: Any, reference: Any) -> Pair:
+def read_pair(image: Any, reference: Any, mask: np.ndarray | None = None) -> Pair:
     """`reference` may be the error that the search for it gave."""
     own = raster_or_cause(image, _IMAGE)
     name = own.name if isinstance(own, Raster) else str(image) if _is_file(image) else _IMAGE
@@ -66,7 +61,7 @@ def read_pair(image: Any, reference: Any) -> Pair:
         original = InputError(
             f"{name} is {_form(own)}, but its reference{named} is {_form(original)}. Give a reference of the same size."
         )
-    return Pair(name, own, original)
+    return Pair(name, own, original, mask)
 
 
 def _form(raster: Raster) -> str:
@@ -92,8 +87,50 @@ def unbatch(images: Any) -> tuple[Iterable[Any], tuple[int, ...]]:
     if isinstance(images, list | tuple):
         return images, (-1,)
     if isinstance(images, Iterable) and not isinstance(images, Mapping):
-        return map(taken_now, images), (-1,)
+        return map(snapshot, images), (-1,)
     return [images], ()
+
+
+def paired(singles: Iterable[Any], reference: Any, given: Any) -> Iterator[tuple[Any, Any]]:
+    """Each of the single images in `given` with its reference: one for all, one each, or a folder's by name."""
+    if reference is None:
+        return zip(singles, repeat(None))
+    if is_folder(reference):
+        return _paired_by_name(singles, References(Path(reference)), Path(given) if is_folder(given) else None)
+    references, shape = unbatch(reference)
+    if shape:
+        return _paired_in_order(singles, references)
+    [only] = references
+    return zip(singles, repeat(raster_or_cause(only)))
+
+
+def _paired_by_name(singles: Iterable[Any], references: References, folder: Path | None) -> Iterator[tuple[Any, Any]]:
+    for image in singles:
+        if not isinstance(image, str | os.PathLike):
+            raise InputError("A folder of references is matched by name, and this image has none. Give its reference.")
+        yield image, references.of(Path(image), folder)
+
+
+def _paired_in_order(singles: Iterable[Any], references: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
+    absent = object()
+    pairs = zip_longest(singles, references, fillvalue=absent)
+    for count, (image, reference) in enumerate(pairs):
+        if image is absent or reference is absent:
+            more = count + 1 + sum(1 for _ in pairs)
+            images, originals = (count, more) if image is absent else (more, count)
+            raise InputError(f"There are {images} images and {originals} references. Give one, or one each.")
+        yield image, reference
+
+
+def with_masks(pairs: list[tuple[Any, ...]], given: np.ndarray) -> list[tuple[Any, ...]]:
+    """Add one mask to all pairs, or one to each."""
+    if given.ndim == 2:
+        return [(*pair, given) for pair in pairs]
+    masks = given.reshape(-1, *given.shape[-2:])
+    if len(masks) != len(pairs):
+        shapes = f"{len(pairs)} image(s) and a mask of {given.shape}"
+        raise InputError(f"There are {shapes}. Give one of [height, width], or one such for each image.")
+    return [(*pair, mask) for pair, mask in zip(pairs, masks, strict=True)]
 
 
 def is_folder(images: Any) -> bool:
@@ -114,8 +151,8 @@ def _is_stream(image: Any) -> bool:
     return hasattr(image, "read")
 
 
-def taken_now(image: Any) -> Any:
-    """A generator may close a file, or fill an array anew, as soon as it is asked for the next."""
+def snapshot(image: Any) -> Any:
+    """The image as it is now: a generator may close a file, or fill an array anew, when it is asked for the next."""
     if _is_stream(image):
         return _read_stream(image, _IMAGE)
     if isinstance(image, Image.Image):

@@ -2,33 +2,39 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
-import msgspec
+import numpy as np
 
+from jiqa.ops.checks import checked_mask
 from jiqa.scoring.catalogue import ALIASES, DEFAULT_MODEL, METRICS, PERCEPTUAL, refuse_removed, shipped_name
-from jiqa.scoring.classical import MetricScorer, niqe_from_matlab
+from jiqa.scoring.classical import metric_scorer, niqe_from_matlab
+from jiqa.scoring.options import ScorerOptions
 from jiqa.scoring.scorer import Scorer
 from jiqa.support.errors import InputError, choices
 from jiqa.support.registry import Registry
 
 _WITH_OPTIONS = re.compile(r"(.+):(\w+=.*)")
-_TRUTHS = {"true": True, "false": False}
 
 
-def _perceptual(name: str) -> Scorer:
-    from jiqa.scoring.perceptual import PerceptualScorer  # the classical metrics need not wait for Flax
-
-    return PerceptualScorer(name)
+Factory: TypeAlias = Callable[[Mapping[str, Any], str], Scorer]  # from the options as given, and the precision
 
 
-SCORERS: Registry[Callable[[], Scorer]] = Registry(
+def _perceptual(name: str, options: Mapping[str, Any], precision: str) -> Scorer:
+    from jiqa.scoring.perceptual import perceptual_scorer  # the classical metrics need not wait for Flax
+
+    return perceptual_scorer(name, options, precision)
+
+
+SCORERS: Registry[Factory] = Registry(
     "scorer",
-    {name: partial(MetricScorer, name) for name in METRICS} | {name: partial(_perceptual, name) for name in PERCEPTUAL},
+    {name: partial(metric_scorer, name) for name in METRICS}
+    | {name: partial(_perceptual, name) for name in PERCEPTUAL},
 )
 
 
@@ -62,16 +68,13 @@ def load_at(model: str | os.PathLike[str], precision: str, /, **options: Any) ->
         raise InputError(f"A model is a name or a path; got {type(model).__name__}. Try jiqa.load('photo-lite').")
     name, written = split_options(model)
     options = written | options
-    scorer = _scorer(name, precision)
-    if "precision" in scorer._reading.__struct_fields__:
-        options.setdefault("precision", precision)
     mask = options.pop("mask", None)
-    if options:
-        scorer._reading = _checked_options(scorer, options)
-    scorer._finish_loading()
-    if written:
-        scorer.name = os.fspath(model)
-    return scorer if mask is None else scorer._within(mask)
+    scorer = _scorer(name, options, precision)
+    return replace(
+        scorer,
+        name=os.fspath(model) if written else scorer.name,
+        mask=None if mask is None else np.asarray(checked_mask(mask)),
+    )
 
 
 def split_options(spelling: str | os.PathLike[str]) -> tuple[str | os.PathLike[str], dict[str, Any]]:
@@ -81,12 +84,12 @@ def split_options(spelling: str | os.PathLike[str]) -> tuple[str | os.PathLike[s
     return spelling, {}
 
 
-def _scorer(model: str | os.PathLike[str], precision: str) -> Scorer:
+def _scorer(model: str | os.PathLike[str], options: Mapping[str, Any], precision: str) -> Scorer:
     if isinstance(model, str) and not shipped_name(model):
         if make := SCORERS.get(model) or SCORERS.get(model.lower()):
-            return make()
+            return make(options, precision)
         if model.startswith("niqe:"):
-            return niqe_from_matlab(Path(model.removeprefix("niqe:")).expanduser())
+            return niqe_from_matlab(Path(model.removeprefix("niqe:")).expanduser(), options)
         if len(Path(model).parts) == 1 and not Path(model).expanduser().exists():
             refuse_removed(model)
             if model == "brisque":
@@ -94,27 +97,8 @@ def _scorer(model: str | os.PathLike[str], precision: str) -> Scorer:
             known = [*ALIASES, *SCORERS]
             raise InputError(f"'{model}' is neither a model directory nor a metric. {choices(model, known)}")
 
-    from jiqa.scoring.photo import scorer_of  # the metrics need not wait for Flax
+    from jiqa.scoring.learned import model_scorer  # the metrics need not wait for Flax
     from jiqa.scoring.shipped import read_any
 
-    return scorer_of(os.fspath(model), read_any(model), jnp.dtype(precision))
-
-
-def _checked_options(scorer: Scorer, options: dict[str, Any]) -> Any:
-    kind = type(scorer._reading)
-    for name in options.keys() - set(kind.__struct_fields__):
-        raise InputError(f"{scorer.name} has no option '{name}'. {choices(name, kind.__struct_fields__)}")
-    plain = {name: _plain(value) for name, value in options.items()}
-    try:
-        return msgspec.convert(plain, kind, strict=False)
-    except msgspec.ValidationError as error:
-        cause, _, place = str(error).partition(" - at `$.")
-        raise InputError(f"{scorer.name}, option {place.rstrip('`')}: {cause}. Correct it.") from error
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, str):
-        return _TRUTHS.get(value.lower(), value)
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return value.item() if getattr(value, "size", None) == 1 else value
+    name = os.fspath(model)
+    return model_scorer(name, read_any(model), ScorerOptions.parsed(name, options), jnp.dtype(precision))

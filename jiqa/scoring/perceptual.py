@@ -1,7 +1,8 @@
 """LPIPS and DISTS as scorers."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Literal
 
@@ -9,24 +10,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
-from PIL import Image
 
-from jiqa import ops
+from jiqa.images.views import JAX_VIEWS, NUMPY_VIEWS
 from jiqa.models.perceptual import DISTS, LPIPS
 from jiqa.models.perceptual.backbones import Params
 from jiqa.models.perceptual.distance import Distance, Moments, summed_at
+from jiqa.scoring.backend import Backend, Details, QualityMap
 from jiqa.scoring.catalogue import PERCEPTUAL
-from jiqa.scoring.pending import Pending
-from jiqa.scoring.reading import Checked, Reading
-from jiqa.scoring.scorer import QualityMap, Scorer
-from jiqa.scoring.tile_queue import Comparison, DeviceParams, TileQueue, cores, geometry_of, programs, stacked
+from jiqa.scoring.options import ScorerOptions, ValidatedPair
+from jiqa.scoring.queue import Pending, Queue
+from jiqa.scoring.scorer import Scorer
+from jiqa.scoring.tile_batches import (
+    Comparison,
+    DeviceParams,
+    TileBatcher,
+    cores,
+    geometry_of,
+    pooled,
+    programs,
+    stacked,
+)
 from jiqa.scoring.tiles import tiles_of
 from jiqa.support.errors import InputError
 
 _RESIZED_SIDE = 256
 
 
-class _Options(Reading, frozen=True):
+class _Options(ScorerOptions, frozen=True):
     weights: str = ""
     precision: Literal["float32", "bfloat16"] = "float32"
 
@@ -39,83 +49,81 @@ class _DISTSOptions(_Options, frozen=True):
     resize: bool = False  # a longer shorter side to 256, as its authors' script does
 
 
-class PerceptualScorer(Scorer):
-    has_map = True
-    _takes_mask = True
-    _reading: _Options
+def perceptual_scorer(name: str, given: Mapping[str, Any], precision: str) -> Scorer:
+    kind = _LPIPSOptions if name == "lpips" else _DISTSOptions
+    options = kind.parsed(name, {"precision": precision, **given})
+    dtype = jnp.dtype(options.precision)
+    module = LPIPS(options.net, dtype=dtype) if isinstance(options, _LPIPSOptions) else DISTS(dtype=dtype)
+    _, score_range, higher_is_better, needs_reference = PERCEPTUAL[name]
+    return Scorer(
+        name=name,
+        higher_is_better=higher_is_better,
+        score_range=score_range,
+        needs_reference=needs_reference,
+        smallest_side=module._formula.smallest_side,
+        has_map=True,
+        backend=_PerceptualBackend(name, module, module.pretrained(options.weights), options),
+        options=options,
+        takes_mask=True,
+    )
 
-    def __init__(self, name: str) -> None:
-        self.name = name
-        _, self.score_range, self.higher_is_better, self.needs_reference = PERCEPTUAL[name]
-        self._reading = _LPIPSOptions() if name == "lpips" else _DISTSOptions()
 
-    def _finish_loading(self) -> None:
-        options = self._reading
-        dtype = jnp.dtype(options.precision)
-        self._module: Distance = (
-            LPIPS(options.net, dtype=dtype) if isinstance(options, _LPIPSOptions) else DISTS(dtype=dtype)
-        )
-        self._variables = self._module.pretrained(options.weights)
-        self._resizes = isinstance(options, _DISTSOptions) and options.resize
-        self.smallest_side = self._module._formula.smallest_side
+@dataclass(frozen=True, eq=False)
+class _PerceptualBackend(Backend):
+    name: str
+    module: Distance
+    variables: Params
+    options: _Options
 
     @cached_property
     def _on_devices(self) -> DeviceParams:
-        return DeviceParams(self._module._formula, self._variables["params"])
+        return DeviceParams(self.module._formula, self.variables["params"])
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Pickle without the state that belongs to this process's devices."""
-        return {name: value for name, value in vars(self).items() if name != "_on_devices"}
-
-    def loss(self, images: ArrayLike, reference: ArrayLike | None = None, *, mask: ArrayLike | None = None) -> Array:
+    def loss(self, images: ArrayLike, reference: Any, mask: ArrayLike | None) -> Array:
         """The distance itself."""
-        if reference is None:
-            raise InputError(f"{self.name} needs a reference: call loss(images, reference).")
-        pictures = [self._reading.traced(each) for each in (images, reference)]
-        region = self._reading.traced_mask(self._mask if mask is None else mask, jnp.shape(images))
+        pictures = [self.options.traced(each) for each in (images, reference)]
+        region = self.options.traced_mask(mask, jnp.shape(images))
         if size := self._resized_size(pictures[0].shape[-3:-1], region):
-            floats = map(ops.to_unit_range, pictures)
-            pictures = [jax.image.resize(x, (*x.shape[:-3], *size, x.shape[-1]), "bilinear") for x in floats]
-        return jnp.asarray(_apply(self._module, self._variables, *pictures, region))
+            pictures = [JAX_VIEWS.resized(picture, size) for picture in pictures]
+        return jnp.asarray(_apply(self.module, self.variables, *pictures, region))
 
     def _resized_size(self, size: tuple[int, ...], mask: Any) -> tuple[int, ...]:
-        if self._resizes and mask is not None:
+        resizes = isinstance(self.options, _DISTSOptions) and self.options.resize
+        if resizes and mask is not None:
             raise InputError(f"{self.name} cannot both resize and take a mask. Resize the images and the mask first.")
-        if not self._resizes or min(size) <= _RESIZED_SIDE:
+        if not resizes or min(size) <= _RESIZED_SIDE:
             return ()
         return tuple(_RESIZED_SIDE * side // min(size) for side in size)
 
-    def _prepare(self, pair: Checked) -> Comparison:
+    def prepare(self, pair: ValidatedPair) -> Comparison:
         pair.image.require_colour()
         image, reference = (np.ascontiguousarray(raster.exact()) for raster in pair.rasters)
         if size := self._resized_size(pair.image.size, pair.mask):
-            image = _resized(image, size)
-            reference = _resized(reference, size)
+            image = NUMPY_VIEWS.resized(image, size)
+            reference = NUMPY_VIEWS.resized(reference, size)
         return Comparison(image, reference, hashlib.sha256(reference.data).digest(), pair.mask)
 
-    def _tile_queue(self) -> TileQueue:
-        return TileQueue(self._module._formula, self._module.dtype, self._on_devices)
+    def _moments_queue(self) -> Callable[[Comparison], Pending]:
+        queue = Queue(TileBatcher(self.module._formula, self.module.dtype, self._on_devices))
+        return lambda comparison: queue.add(comparison).then(pooled)
 
-    def _queue(self) -> Callable[[Any], Pending]:
-        queue = self._tile_queue()
-        return lambda comparison: queue.add(comparison).then(self._score)
+    def queue(self) -> Callable[[Any], Pending]:
+        moments_of = self._moments_queue()
+        return lambda comparison: moments_of(comparison).then(self._details)
 
-    def _score(self, moments: Moments) -> float:
+    def _details(self, moments: Moments) -> Details:
         if not moments.count.any():
-            return np.nan
-        return float(_distance(self._module._formula.distance, self._on_devices.copies[0], moments)[0])
+            return {"score": np.nan}
+        return {"score": float(_distance(self.module._formula.distance, self._on_devices.copies[0], moments)[0])}
 
-    def _details(self, pair: Checked) -> dict[str, Any]:
-        return {"score": self._queue()(self._prepare(pair)).result()}
-
-    def _map(self, pair: Checked) -> QualityMap:
-        comparison = self._prepare(pair)._replace(mask=None)
-        whole = self._tile_queue().add(comparison).result()
-        formula = self._module._formula
+    def quality_map(self, pair: ValidatedPair) -> QualityMap:
+        comparison = self.prepare(pair)._replace(mask=None)
+        whole = self._moments_queue()(comparison).result()
+        formula = self.module._formula
         size = comparison.image.shape[:2]
         rows: dict[int, list[list[np.ndarray]]] = {}  # for each row of tiles, each tile's core at each level
         for tile in tiles_of(size, formula.longest_tile):
-            program = programs(formula, jnp.dtype(self._module.dtype), tile.padded)
+            program = programs(formula, jnp.dtype(self.module.dtype), tile.padded)
             params = self._on_devices.for_tiles(tile.padded)
             geometry = geometry_of([tile])
             features = program.features(params, stacked([tile], [comparison.reference]), geometry)
@@ -139,11 +147,3 @@ def _apply(module: Distance, variables: Params, *arguments: Any) -> Any:
 @partial(jax.jit, static_argnums=0)
 def _distance(distance: Callable[..., Array], params: Params, moments: Moments) -> Array:
     return distance(params, moments)
-
-
-def _resized(picture: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
-    height, width = size
-    bands = [
-        Image.fromarray(band).resize((width, height), Image.Resampling.BILINEAR) for band in picture.transpose(2, 0, 1)
-    ]
-    return np.stack([np.asarray(band) for band in bands], axis=-1)

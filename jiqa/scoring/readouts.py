@@ -94,7 +94,7 @@ class AboveZero(Readout, frozen=True, tag="above_zero"):
         return xp.where(raw > _KNEE, raw, _KNEE**2 / (2 * _KNEE - xp.minimum(raw, _KNEE)))
 
 
-class LessFaults(AboveZero, frozen=True, tag="less_faults"):
+class FaultPenalisedScore(AboveZero, frozen=True, tag="less_faults"):
     """A photo network's: the quality at viewing size, less the share that each fault takes.
 
     That quality has already lost something to the faults that show at viewing size, so each has its own cost.
@@ -133,6 +133,12 @@ class LessFaults(AboveZero, frozen=True, tag="less_faults"):
         logits[-1] -= _DOUBT * max(_SOUND_QUALITY - self.quality(outputs), 0)
         return np.asarray(softmax(logits)[:-1])
 
+    def details(self, outputs: np.ndarray, scale: LabelScale) -> dict[str, Any]:
+        """The probability of each fault, and the likeliest, unless it is likelier still that there is none."""
+        faults = dict(zip(FAULTS, self.fault_probabilities(outputs[0]).tolist(), strict=True))
+        likeliest = max(faults, key=faults.__getitem__)
+        return {"fault": likeliest if faults[likeliest] > 1 - sum(faults.values()) else None, "faults": faults}
+
 
 class Anchors(Readout, frozen=True, tag="anchors"):
     """The outputs are logits of a distribution q over anchor scores, and the score is slopes . q + intercept."""
@@ -161,5 +167,5 @@ def softmax(logits: Any) -> Any:
     return powers / powers.sum(axis=-1, keepdims=True)
 
 
-_BUILT_IN = (FirstOutput, Weighted, RankHead, AboveZero, LessFaults, Anchors)
+_BUILT_IN = (FirstOutput, Weighted, RankHead, AboveZero, FaultPenalisedScore, Anchors)
 READOUTS: Registry[type[Readout]] = Registry("readout", {tag_of(readout): readout for readout in _BUILT_IN})

@@ -1,4 +1,4 @@
-"""A finished model on disk: model.safetensors and model.json. Reading one runs no code from it."""
+"""A finished model on disk: model.safetensors and model.json. ScorerOptions one runs no code from it."""
 
 import hashlib
 import json

@@ -33,6 +33,14 @@ class DeviceProfile:
     atlas_bytes_per_host: float | None = None  # in place of that share, for devices that use the host's memory
     tiled_atlas: bool = False
 
+    # Scoring
+    scoring_chunk_pixels: int = 32 * 224**2
+    shared_scoring_chunks: int = 16  # that images fill together before they are sent; with 0, each has its own
+    most_crops_in_own_chunk: int = 120
+    perceptual_call_pixels: int | None = 2**20  # for LPIPS and DISTS; None leaves it to each backbone
+    perceptual_calls_under_way: int = 2  # each holds its tiles' activations
+    runs_on_host: bool = False  # all its devices then share the host's cores and heap
+
     # Measuring the device
     peak_product_side: int = 8192  # of the matrices whose product shows its peak speed
 
@@ -46,6 +54,11 @@ CPU_PROFILE = DeviceProfile(
     call_overhead_pixels=10_000,
     validation_chunk_pixels=4 * 224**2,
     atlas_bytes_per_host=1e9,  # the host feed's cache can be given back to the system, and an atlas cannot
+    scoring_chunk_pixels=8 * 224**2,
+    shared_scoring_chunks=0,
+    perceptual_call_pixels=None,
+    perceptual_calls_under_way=1,  # it would run two at once, and be no faster
+    runs_on_host=True,
     peak_product_side=1024,
 )
 _overrides: list[tuple[DeviceProfile | None, dict[str, Any]]] = []
@@ -91,10 +104,6 @@ def mesh_of(devices: Sequence[Any]) -> Mesh:
 def platform_of(mesh: Mesh) -> str:
     """Such as "cpu", "gpu" or "tpu"."""
     return str(mesh.devices.flat[0].platform)
-
-
-def is_cpu(mesh: Mesh) -> bool:
-    return platform_of(mesh) == "cpu"
 
 
 def compute_dtype(precision: str) -> DTypeLike:

@@ -14,8 +14,8 @@ import jiqa
 from jiqa.images.policy import CropPolicy
 from jiqa.images.references import References
 from jiqa.methods.diqam import PatchRegression
-from jiqa.scoring.learned import LearnedScorer
-from jiqa.scoring.own import OwnScorer
+from jiqa.scoring.learned import model_scorer
+from jiqa.scoring.own import function_scorer
 from tests.samples import encoded, photo, random_model, write_files
 
 PNG = encoded(photo(16, 16))
@@ -116,7 +116,7 @@ def test_ssim_sees_a_large_image_at_full_size():
 
 
 def learned_loss():
-    return LearnedScorer(
+    return model_scorer(
         "own", random_model(PatchRegression(full_reference=True, small=True), "diqam", 32, CropPolicy(1))
     ).loss
 
@@ -133,7 +133,7 @@ def lpips_loss():
     [
         lambda: jiqa.metrics.ssim,
         lambda: lambda *pair: jiqa.metrics.psnr_map(*pair).mean(axis=(1, 2)),
-        lambda: OwnScorer("own", lambda x, y: abs(x - y).mean(), False, True).loss,
+        lambda: function_scorer("own", lambda x, y: abs(x - y).mean(), False, True, {}).loss,
         learned_loss,
         lpips_loss,
     ],

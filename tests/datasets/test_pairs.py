@@ -19,7 +19,7 @@ from jiqa.evaluation.agreement import agreement
 from jiqa.evaluation.predictions import Predictions
 from jiqa.methods.fitted.photo import PhotoRidge
 from jiqa.models.photo import FINDINGS
-from jiqa.scoring.pending import finished
+from jiqa.scoring.queue import finished
 from tests.samples import brief_config, encoded, photo, write_files
 
 pytestmark = pytest.mark.optimised

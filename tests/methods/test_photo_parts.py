@@ -31,8 +31,8 @@ from jiqa.models import faults, siglip
 from jiqa.models.photo import FINDINGS
 from jiqa.models.sheet_parts import patches_of, views_of
 from jiqa.models.weights.files import locate
-from jiqa.scoring.pending import finished
-from jiqa.scoring.readouts import AboveZero, LessFaults
+from jiqa.scoring.queue import finished
+from jiqa.scoring.readouts import AboveZero, FaultPenalisedScore
 from jiqa.support.faults import FAULTS
 from tests.samples import encoded, photo, write_sources
 
@@ -217,7 +217,7 @@ def test_a_plain_ground_keeps_the_middle_and_has_no_detail(height, width):
 
 @pytest.mark.parametrize(("loss", "left"), [(1e-30, 1), (0.1, np.exp(-2 * 0.01 / 0.5)), (1.6, np.exp(-2 * 2.56 / 2))])
 def test_a_fault_within_its_tolerance_costs_little(loss, left):
-    readout = LessFaults(costs=(2.0,) * 6, tolerances=(0.4, 0, 0, 0, 0, 0), power=1.5)
+    readout = FaultPenalisedScore(costs=(2.0,) * 6, tolerances=(0.4, 0, 0, 0, 0, 0), power=1.5)
     outputs = np.float32([0.64**1.5, np.log(np.expm1(loss)), *[-99] * 12])
     assert [readout.score(outputs), jax.jit(readout.score)(outputs)] == pytest.approx([0.64 * left] * 2, rel=1e-5)
 

@@ -21,7 +21,8 @@ from jiqa.models import DISTS, LPIPS
 from jiqa.models.perceptual import backbones as networks
 from jiqa.models.perceptual import lpips
 from jiqa.ops.cpu.chunks import in_chunks
-from jiqa.scoring import perceptual, tile_queue
+from jiqa.scoring import perceptual, tile_batches
+from jiqa.scoring.inputs import read_pair
 from jiqa.scoring.tiles import tiles_of
 from tests import torch_oracles
 from tests.samples import encoded, photo, write_files
@@ -103,7 +104,7 @@ def test_tiles_give_the_whole_images_score_and_map(metric, load, monkeypatch):
     if metric == "lpips_vgg":
         image, reference = (x.swapaxes(0, 1) for x in (image, reference))
     mask = np.indices(image.shape[:2]).sum(axis=0) % 300 > 170
-    module, variables = scorer._module, scorer._variables
+    module, variables = scorer.backend.module, scorer.backend.variables
 
     @jax.jit
     def whole(variables):
@@ -111,7 +112,7 @@ def test_tiles_give_the_whole_images_score_and_map(metric, load, monkeypatch):
         return module.apply(variables, image, reference), module.apply(variables, image, reference, mask), local
 
     distance, masked, local = map(np.asarray, whole(variables))
-    for owner in (perceptual, tile_queue):
+    for owner in (perceptual, tile_batches):
         monkeypatch.setattr(owner, "tiles_of", lambda size, _: tiles_of(size, 320))
     assert scorer(image, reference) == pytest.approx(distance, rel=2e-5)
     assert scorer(image, reference, mask=mask) == pytest.approx(masked, rel=2e-5)
@@ -141,17 +142,17 @@ def test_a_references_features_are_computed_once_and_a_score_is_its_own(load, mo
     images, references = [a, b, second, first], [first, second, first, second.copy()]
     alone = [scorer(image, reference) for image, reference in zip(images, references, strict=True)]
     calls = []
-    real = tile_queue.programs
+    real = tile_batches.programs
 
     def counting(*form):
         programs = real(*form)
         return programs._replace(features=lambda *arguments: calls.append(1) or programs.features(*arguments))
 
-    monkeypatch.setattr(tile_queue, "programs", counting)
+    monkeypatch.setattr(tile_batches, "programs", counting)
     assert scorer(images, references).tolist() == alone
 
     calls.clear()
-    monkeypatch.setattr(tile_queue, "tiles_in_a_call", lambda *_: 1)  # as for large images
+    monkeypatch.setattr(tile_batches, "tiles_in_a_call", lambda *_: 1)  # as for large images
     np.testing.assert_allclose(pickle.loads(pickle.dumps(scorer))(images, references), alone, rtol=1e-5)
     assert len(calls) == 2
 
@@ -165,7 +166,7 @@ def test_a_batch_in_chunks_has_each_images_value_and_gradients(is_shared, load, 
     monkeypatch.setitem(lpips._FORMULAS, "alex", lpips._FORMULAS["alex"]._replace(cpu_pixels=1))
 
     def total(images, references):
-        distances = LPIPS().apply(scorer._variables, images, references)
+        distances = LPIPS().apply(scorer.backend.variables, images, references)
         return distances.sum(), distances
 
     references = reference if is_shared else np.stack([reference, reference])[:, None]
@@ -210,7 +211,8 @@ def test_dists_resizes_only_when_asked(load):
     image, reference = pair(300, 310)
     smaller = [np.asarray(Image.fromarray(x).resize((264, 256), Image.Resampling.BILINEAR)) for x in (image, reference)]
     for scorer, expected in [(load("dists", resize=True), smaller), (load("dists"), [image, reference])]:
-        np.testing.assert_array_equal(scorer._prepare(scorer._one(image, reference))[:2], expected)
+        [validated] = scorer.validated(read_pair(image, reference))
+        np.testing.assert_array_equal(scorer.backend.prepare(validated)[:2], expected)
 
 
 def test_the_command_scores_in_bfloat16_when_asked(backbones, tmp_path, jiqa_cli):

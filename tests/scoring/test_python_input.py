@@ -17,7 +17,8 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import jiqa
-from jiqa.images.policy import CropPolicy, cut, mirrored, resized
+from jiqa.images.policy import CropPolicy
+from jiqa.images.views import NUMPY_VIEWS
 from jiqa.models.weights.files import why_no_download
 from jiqa.ops import resizing
 from jiqa.scoring.catalogue import METRICS
@@ -155,7 +156,9 @@ def test_a_constant_image_can_be_scored_while_a_function_is_traced():
 def test_crops_of_a_small_image_are_those_of_its_mirrored_whole(height, width):
     policy = CropPolicy(9, "tiles", overview=0.3)
     pixels = np.random.default_rng(0).integers(256, size=(height, width, 3), dtype=np.uint8)
-    expected = [resized(view, (16, 16)) for view in cut(mirrored(pixels, 16), policy.windows(height, width, 16))]
+    whole = np.pad(pixels, [(0, max(16 - height, 0)), (0, max(16 - width, 0)), (0, 0)], "symmetric")
+    windows = [whole[top:, left:][:rows, :columns] for top, left, rows, columns in policy.windows(height, width, 16)]
+    expected = [NUMPY_VIEWS.resized(window, (16, 16)) for window in windows]
     np.testing.assert_array_equal(policy.views(pixels, 16), expected)
 
 

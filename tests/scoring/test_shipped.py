@@ -24,7 +24,7 @@ from jiqa.models.variables import starting_variables, variable_shapes
 from jiqa.models.weights.files import locate
 from jiqa.scoring import shipped
 from jiqa.scoring.catalogue import SHIPPED, shipped_name
-from jiqa.scoring.pending import in_order
+from jiqa.scoring.queue import Queue
 from jiqa.scoring.saved_model import read_model, save_model
 from tests.samples import encoded, photo, write_files
 from tests.torch_oracles import DINOv2Small, resnet
@@ -175,12 +175,11 @@ def test_features_are_kept_and_a_damaged_entry_is_made_again(model, tmp_path, mo
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     saved = read_model(model)
     frozen = features.FrozenFeatures(saved.network(), saved.variables)
-    add, made = features.CropQueue.add, []
-    monkeypatch.setattr(features.CropQueue, "add", lambda *given: made.append(1) or add(*given))
+    add, made = Queue.add, []
+    monkeypatch.setattr(Queue, "add", lambda *given: made.append(1) or add(*given))
 
     def outputs():
-        [(_, [values])] = in_order([(None, [frozen.outputs([photo(48, 48)])])])
-        return values
+        return frozen.outputs([photo(48, 48)]).result()
 
     expected = jax.jit(saved.network().apply)(saved.variables, photo(48, 48)[None])
     np.testing.assert_allclose([outputs(), outputs()], [expected] * 2, atol=1e-4)

@@ -1,7 +1,7 @@
 """A frozen network's features of crops. They are kept on disk, so that a repeat, a test or a resumed fit is quick."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,8 +11,8 @@ import numpy as np
 from jiqa.models import Network
 from jiqa.models.network import HEADS, OUTPUT_LAYER
 from jiqa.models.variables import Variables
-from jiqa.scoring.batching import BatchedNetwork, CropList, CropQueue
-from jiqa.scoring.pending import Pending, finished
+from jiqa.scoring.batching import BatchedNetwork, CropList
+from jiqa.scoring.queue import Pending, finished
 from jiqa.support import cache
 
 _NAMESPACE = "features-2"  # its version is raised when a network's features change
@@ -29,7 +29,7 @@ class FrozenFeatures:
         key = [self._identity, _digest(crops)]
         if (features := cache.lookup(_NAMESPACE, key)) is not None:
             return finished(features)
-        return self._queue.add(crops).then(partial(cache.store, _NAMESPACE, key))
+        return self._queue(crops).then(partial(cache.store, _NAMESPACE, key))
 
     def outputs(self, crops: CropList) -> Pending:
         """The network's outputs: its last layer applied to the features."""
@@ -43,7 +43,7 @@ class FrozenFeatures:
         return _digest([np.array([self._network.mean, self._network.std]), *jax.tree.leaves(body)])
 
     @cached_property
-    def _queue(self) -> CropQueue:
+    def _queue(self) -> Callable[..., Pending]:
         return BatchedNetwork(self._network, self._variables, _USUAL_COUNT, forward=_features_of).queue()
 
 

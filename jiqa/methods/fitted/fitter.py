@@ -9,7 +9,7 @@ from jiqa.models.architecture import Architecture, NetworkOptions
 from jiqa.parts.method import AnyLearner, Learner, require_network
 from jiqa.parts.stage_data import StageData
 from jiqa.scoring.batching import CropList
-from jiqa.scoring.pending import Pending
+from jiqa.scoring.queue import Pending
 from jiqa.scoring.readouts import FirstOutput, Readout
 from jiqa.support.records import Record
 

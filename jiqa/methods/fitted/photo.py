@@ -17,12 +17,11 @@ from jiqa.models.network import OUTPUT_LAYER
 from jiqa.models.photo import FINDER, FINDINGS
 from jiqa.parts.method import LearnsFrom
 from jiqa.parts.stage_data import StageData
-from jiqa.scoring.pending import Pending, in_order
-from jiqa.scoring.readouts import LessFaults
+from jiqa.scoring.queue import Pending, drive, together
+from jiqa.scoring.readouts import FaultPenalisedScore
 from jiqa.support.errors import InputError
 from jiqa.support.progress import bar
 from jiqa.support.records import Count, NonNegative, Positive, Share
-from jiqa.support.threads import map_ahead
 
 _MOST_GROUPS = 2000  # of faulty copies, which take 5 MB each
 _MOST_COPIED = 400
@@ -55,8 +54,8 @@ class _PhotoFitter(Fitter, frozen=True):
     def policy(self, configured: CropPolicy) -> CropPolicy:
         return CropPolicy(placement="sheet")
 
-    def readout(self) -> LessFaults:
-        return LessFaults()
+    def readout(self) -> FaultPenalisedScore:
+        return FaultPenalisedScore()
 
 
 class FaultFit(_PhotoFitter, frozen=True, tag="photo.faults"):
@@ -155,11 +154,13 @@ class PhotoRidge(_PhotoFitter, frozen=True, tag="photo.ridge"):
                 copies.append((sheet_of(on_a_plain_ground(pixels)), _Lesson(1, _GROUND_WEIGHT)))
             return sheet, copies
 
-        def queued() -> Iterator[tuple[list[_Lesson], list[Pending]]]:
-            numbers = range(len(data.examples))
-            for sheet, copies in map_ahead(prepare, numbers, lambda number: memory_share(data.examples[number].image)):
-                sheets = [sheet, *(copy for copy, _ in copies)]
-                yield [lesson for _, lesson in copies], [features([each]) for each in sheets]
+        def submit(prepared: tuple[np.ndarray, list[tuple[np.ndarray, _Lesson]]]) -> Pending:
+            sheet, copies = prepared
+            lessons = [lesson for _, lesson in copies]
+            rows = together([features([each]) for each in (sheet, *(copy for copy, _ in copies))])
+            return rows.then(lambda parts: _Image(np.concatenate(parts), lessons))
 
-        for lessons, rows in in_order(queued()):
-            yield _Image(np.concatenate(rows), lessons)
+        def share(number: int) -> float:
+            return memory_share(data.examples[number].image)
+
+        return drive(range(len(data.examples)), submit, prepare=prepare, memory_share=share)

@@ -1,9 +1,12 @@
-"""How a scorer takes the values of a pair, and what it then has to warn of."""
+"""A scorer's options: how they are parsed, what they do to a pair, and what there then is to warn of."""
 
+import os
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import jax.numpy as jnp
+import msgspec
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -11,11 +14,12 @@ from jiqa import ops
 from jiqa.images.colour_spaces import are_alike
 from jiqa.images.notices import LeftOut, Notice
 from jiqa.images.raster import Raster, checked_together
+from jiqa.ops.checks import checked_mask
 from jiqa.ops.colour import shaved, studio_luma
-from jiqa.ops.masks import checked_mask
-from jiqa.support.errors import InputError
+from jiqa.support.errors import InputError, choices
 from jiqa.support.records import Natural, Positive, Record
 
+_TRUTHS = {"true": True, "false": False}
 _REFUSALS = {
     LeftOut.FRAMES: "has several pages or frames, and a pair is compared as one picture. Save each as a file",
     LeftOut.BANDS: "has bands beside its picture, which would not be compared. Remove them; or to count them, use psnr "
@@ -23,7 +27,7 @@ _REFUSALS = {
 }
 
 
-class Checked(NamedTuple):
+class ValidatedPair(NamedTuple):
     """A pair that its scorer can take."""
 
     image: Raster
@@ -39,7 +43,7 @@ class Checked(NamedTuple):
         return [raster.as_learned() for raster in self.rasters]
 
 
-class Reading(Record, frozen=True):
+class ScorerOptions(Record, frozen=True):
     """The options that every scorer takes. A subclass adds a scorer's own."""
 
     data_range: Positive | None = None  # the value of white
@@ -47,7 +51,20 @@ class Reading(Record, frozen=True):
     luma: bool | Literal["rounded"] = False
     border: Natural = 0
 
-    def applied(self, given: list[Raster], mask: np.ndarray | None, *, takes_any_bands: bool = False) -> list[Checked]:
+    @classmethod
+    def parsed(cls, scorer: str, given: Mapping[str, Any]) -> Self:
+        """From Python's values, or from the texts of a command line."""
+        for name in given.keys() - set(cls.__struct_fields__):
+            raise InputError(f"{scorer} has no option '{name}'. {choices(name, cls.__struct_fields__)}")
+        try:
+            return msgspec.convert({name: _plain(value) for name, value in given.items()}, cls, strict=False)
+        except msgspec.ValidationError as error:
+            cause, _, place = str(error).partition(" - at `$.")
+            raise InputError(f"{scorer}, option {place.rstrip('`')}: {cause}. Correct it.") from error
+
+    def applied(
+        self, given: list[Raster], mask: np.ndarray | None, *, takes_any_bands: bool = False
+    ) -> list[ValidatedPair]:
         """Apply the options to an image and any reference.
 
         A pair with transparency gives two, over white and over black, since either ground alone can hide a difference.
@@ -71,13 +88,13 @@ class Reading(Record, frozen=True):
                 notices.append(
                     Notice("alpha", f"{image.name} has an alpha band, and is scored as it looks over white.")
                 )
-            return [Checked(self._in_luma([image.in_srgb()])[0] if self.luma else image, None, mask, notices)]
+            return [ValidatedPair(self._in_luma([image.in_srgb()])[0] if self.luma else image, None, mask, notices)]
         _require_whole(rasters)
         notices += _of_gain_maps(*rasters)
         forms = [_in_one_space(*rasters)]
         if any(raster.alpha for raster in rasters):
             forms.append([raster.over_black() for raster in forms[0]])
-        return [Checked(image, reference, mask, notices) for image, reference in map(self._in_luma, forms)]
+        return [ValidatedPair(image, reference, mask, notices) for image, reference in map(self._in_luma, forms)]
 
     def shown(self, image: Raster) -> np.ndarray:
         """For a picture of an image that has been scored."""
@@ -114,6 +131,14 @@ class Reading(Record, frozen=True):
         if mask is None:
             return None
         return checked_mask(shaved(checked_mask(mask, images_shape), self.border, has_bands=False))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, str):
+        return _TRUTHS.get(value.lower(), value)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.item() if getattr(value, "size", None) == 1 else value
 
 
 def _with_all_bands(rasters: list[Raster]) -> list[Raster]:

@@ -4,7 +4,7 @@ import io
 import logging
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ class ImageFiles:
         passed_over: The files in those folders that look like images, and are not among these.
     """
 
-    def __init__(self, paths: list[str]) -> None:
+    def __init__(self, paths: Sequence[str]) -> None:
         self.failures: list[str] = []
         self.passed_over: list[Path] = []
         self._parts = [self._from_stdin() if path == STDIN else self._at(Path(path)) for path in paths]

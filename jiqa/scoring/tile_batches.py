@@ -7,9 +7,9 @@ go through the same programs, so a score does not depend on the other images.
 import functools
 import itertools
 import math
-from collections import defaultdict, deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -20,16 +20,16 @@ from jaxtyping import Array
 from jiqa.models.perceptual import backbones
 from jiqa.models.perceptual.backbones import Params
 from jiqa.models.perceptual.distance import Formula, Moments
-from jiqa.ops.products import jit_with_fast_products
-from jiqa.scoring.pending import Pending
+from jiqa.ops.cpu.compiler import jit_with_fast_products
+from jiqa.scoring.queue import Batcher, Call
 from jiqa.scoring.tiles import Tile, tiles_of
+from jiqa.support.devices import device_profile
 from jiqa.support.machine import release_memory
 
 Item = TypeVar("Item")
 
-_ACCELERATOR_PIXELS = 2**20  # in a call
 _MOST_TILES = 32  # in a call
-_USUAL_WAITING_PIXELS = 2**22  # for each device
+_BATCH_PIXELS = 2**22  # for each device
 _MOST_WAITING_PIXELS = 2**26
 
 
@@ -81,7 +81,7 @@ def cores(formula: Formula, geometry: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def tiles_in_a_call(formula: Formula, padded: tuple[int, ...]) -> int:
-    pixels = formula.cpu_pixels if jax.default_backend() == "cpu" else _ACCELERATOR_PIXELS
+    pixels = device_profile().perceptual_call_pixels or formula.cpu_pixels
     return min(max(pixels // math.prod(padded), 1), _MOST_TILES)
 
 
@@ -96,27 +96,14 @@ def stacked(tiles: Sequence[Tile], pictures: Sequence[np.ndarray]) -> np.ndarray
     return batch
 
 
-@dataclass
-class _Job:
-    parts: list[tuple[Moments, int]] = field(default_factory=list)  # the call that holds each tile's, and its row
-
-    def moments(self) -> Moments:
-        """The whole image's moments, with a batch axis of one."""
-        rows = [[np.asarray(values)[row] for values in call] for call, row in self.parts]
-        counts, means, variances = np.array(rows, np.float64).swapaxes(0, 1)
-        count = counts.sum(axis=0, keepdims=True)
-        shares = counts / np.maximum(count, 1)
-        mean = (shares * means).sum(axis=0, keepdims=True)
-        variance = (shares * (variances + (means - mean) ** 2)).sum(axis=0, keepdims=True)
-        return Moments(np.float32(count), np.float32(mean), np.float32(variance))
-
-
-class _Waiting(NamedTuple):
-    comparison: Comparison
-    job: _Job
-
-
-_Group = list[_Waiting]  # with one reference
+def pooled(tiles: Sequence[Moments]) -> Moments:
+    """The whole image's moments, with a batch axis of one."""
+    counts, means, variances = np.array(tiles, np.float64).swapaxes(0, 1)
+    count = counts.sum(axis=0, keepdims=True)
+    shares = counts / np.maximum(count, 1)
+    mean = (shares * means).sum(axis=0, keepdims=True)
+    variance = (shares * (variances + (means - mean) ** 2)).sum(axis=0, keepdims=True)
+    return Moments(np.float32(count), np.float32(mean), np.float32(variance))
 
 
 class DeviceParams:
@@ -124,13 +111,13 @@ class DeviceParams:
 
     def __init__(self, formula: Formula, params: Params) -> None:
         self._formula = formula
-        self._is_cpu = jax.default_backend() == "cpu"
-        devices = jax.local_devices()[: 1 if self._is_cpu else None]  # a CPU's devices share its cores
+        self._on_host = device_profile().runs_on_host
+        devices = jax.local_devices()[: 1 if self._on_host else None]
         self.copies = [jax.device_put(params, device) for device in devices]
         self._prepared = functools.lru_cache(2)(functools.partial(_prepared, self.copies[0]))
 
     def for_tiles(self, padded: tuple[int, ...], turn: int = 0) -> Params:
-        if self._is_cpu:
+        if self._on_host:
             count = tiles_in_a_call(self._formula, padded)
             return self._prepared(backbones.cpu_plan(self._formula.levels, count, padded))
         return self.copies[turn % len(self.copies)]
@@ -141,86 +128,77 @@ def _prepared(params: Params, plan: backbones.Plan) -> Params:
     return backbones.with_prepared_kernels(params, plan, for_gradients=False)
 
 
-class TileQueue:
-    """Gathers tiles into calls. It is not safe to share among threads."""
+class TileBatcher(Batcher[Comparison]):
+    """Its calls give each tile's moments. It is for one queue."""
 
     def __init__(self, formula: Formula, dtype: Any, params: DeviceParams) -> None:
         self._formula = formula
         self._dtype = dtype
         self._params = params
+        self.most_load = Fraction(_MOST_WAITING_PIXELS, _BATCH_PIXELS * len(params.copies))
         self._turns = itertools.count()
-        self._devices = len(params.copies)
-        self._groups: dict[tuple[Any, ...], _Group] = defaultdict(list)
-        self._waiting_pixels = 0
-        self._under_way: deque[Moments] = deque()
         self._last_size: tuple[int, ...] = ()
 
-    def add(self, comparison: Comparison) -> Pending:
-        """Queue a comparison, and return its pending moments."""
-        image, reference, digest, _ = comparison
-        key = (image.shape, image.dtype, reference.dtype, digest)
-        limit = _MOST_WAITING_PIXELS if key in self._groups else _USUAL_WAITING_PIXELS * self._devices
-        if self._waiting_pixels >= min(limit, _MOST_WAITING_PIXELS):
-            self._send()
-        job = _Job()
-        self._groups[key].append(_Waiting(comparison, job))
-        self._waiting_pixels += image[..., 0].size
+    @property
+    def calls_under_way(self) -> int:
+        return device_profile().perceptual_calls_under_way * len(self._params.copies)
 
-        def result() -> Moments:
-            if not job.parts:
-                self._send()
-            return job.moments()
+    def load(self, item: Comparison) -> Fraction:
+        return Fraction(math.prod(item.image.shape[:2]), _BATCH_PIXELS * len(self._params.copies))
 
-        return Pending(lambda: bool(job.parts), result)
+    def group(self, item: Comparison) -> Hashable:
+        return item.image.shape, item.image.dtype, item.reference.dtype, item.reference_digest
 
-    def _send(self) -> None:
+    def calls(self, items: Sequence[Comparison]) -> Iterator[Call]:
+        groups = defaultdict(list)
+        for number, item in enumerate(items):
+            groups[self.group(item)].append(number)
         alike = defaultdict(list)
-        for (shape, *dtypes, _), group in self._groups.items():
-            for tile in tiles_of(shape[:2], self._formula.longest_tile):
-                alike[tile.padded, *dtypes].append((tile, group))
-        self._groups.clear()
-        self._waiting_pixels = 0
+        for numbers in groups.values():
+            image, reference, *_ = items[numbers[0]]
+            for tile in tiles_of(image.shape[:2], self._formula.longest_tile):
+                alike[tile.padded, image.dtype, reference.dtype].append((tile, numbers))
         by_area = sorted(alike.items(), key=lambda item: math.prod(item[0][0]))  # so that kernels are prepared once
         for (padded, *_), tiles in by_area:
             count = tiles_in_a_call(self._formula, padded)
             for start in range(0, len(tiles), count):
-                self._run(padded, tiles[start : start + count], count)
+                yield from self._calls_against(tiles[start : start + count], count, items)
 
-    def _run(self, padded: tuple[int, ...], references: list[tuple[Tile, _Group]], count: int) -> None:
-        program = programs(self._formula, self._dtype, padded)
-        params = self._params.for_tiles(padded, next(self._turns))
-        tiles, groups = zip(*_filled(references, count), strict=True)
-        originals = [group[0].comparison.reference for group in groups]
-        batch = stacked(tiles, originals)
-        self._wait_for_room()
-        self._release_holes(tiles[0])
-        features = program.features(params, batch, geometry_of(tiles))
-        work = [(row, tile, *member) for row, (tile, group) in enumerate(references) for member in group]
+    def _calls_against(
+        self, references: list[tuple[Tile, list[int]]], count: int, items: Sequence[Comparison]
+    ) -> Iterator[Call]:
+        """For one call's worth of the references' tiles, each with the numbers of its items."""
+        own_tiles, groups = zip(*_filled(references, count), strict=True)
+        program = programs(self._formula, self._dtype, own_tiles[0].padded)
+        params = self._params.for_tiles(own_tiles[0].padded, next(self._turns))
+        originals = stacked(own_tiles, [items[numbers[0]].reference for numbers in groups])
+
+        @functools.cache
+        def features() -> list[Array]:
+            self._release_holes(own_tiles[0])
+            return list(program.features(params, originals, geometry_of(own_tiles)))
+
+        def moments(images: np.ndarray, geometry: np.ndarray, rows: Any, masks: np.ndarray | None) -> Any:
+            return program.moments(
+                params, images, geometry, features() if rows is None else _rows_of(features(), rows), masks
+            )
+
+        work = [(row, tile, number) for row, (tile, numbers) in enumerate(references) for number in numbers]
         for start in range(0, len(work), count):
-            real = work[start : start + count]
-            rows, tiles, comparisons, _ = zip(*_filled(real, count), strict=True)
-            images = stacked(tiles, [each.image for each in comparisons])
-            masks = None if comparisons[0].mask is None else stacked(tiles, [each.mask for each in comparisons])
-            is_in_order = rows[: len(real)] == tuple(range(len(real)))
-            self._wait_for_room()
-            own = features if is_in_order else _rows_of(features, np.int32(rows))
-            moments = program.moments(params, images, geometry_of(tiles), own, masks)
-            for place, (*_, job) in enumerate(real):
-                job.parts.append((moments, place))
-            self._under_way.append(moments)
+            used = min(count, len(work) - start)
+            rows, tiles, numbers = zip(*_filled(work[start : start + count], count), strict=True)
+            images = stacked(tiles, [items[number].image for number in numbers])
+            masks = None if items[numbers[0]].mask is None else stacked(tiles, [items[n].mask for n in numbers])
+            order = None if rows[:used] == tuple(range(used)) else np.int32(rows)
+            owners = list(zip(numbers, range(used), strict=False))
+            yield Call(functools.partial(moments, images, geometry_of(tiles), order, masks), owners)
 
     def _release_holes(self, tile: Tile) -> None:
         """On a CPU, a large image's tiles and changes of size leave holes in the heap, which can double the memory."""
         is_new_size = self._last_size not in {(), tile.padded}
         self._last_size = tile.padded
-        if jax.default_backend() == "cpu" and (is_new_size or any(tile.origin)):
+        if device_profile().runs_on_host and (is_new_size or any(tile.origin)):
             release_memory()
-
-    def _wait_for_room(self) -> None:
-        """Each call under way holds its tiles' activations. A CPU would run two at once, and be no faster."""
-        most = 1 if jax.default_backend() == "cpu" else 2 * self._devices
-        while len(self._under_way) >= most:
-            jax.block_until_ready(self._under_way.popleft())
 
 
 @jax.jit

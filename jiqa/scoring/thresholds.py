@@ -2,14 +2,15 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from jiqa.cli.paths import Found
-from jiqa.images.notices import LeftOut, Notice
+from jiqa.images.notices import LeftOut
 from jiqa.images.references import References
 from jiqa.scoring.catalogue import describe_scale
 from jiqa.scoring.scorer import Scorer
+from jiqa.scoring.sources import Found
+from jiqa.scoring.stream import ScoredImage
 from jiqa.support.errors import InputError, printable
 
 log = logging.getLogger(__name__)
@@ -37,15 +38,13 @@ class Gate:
             self._pairs[found.folder].append((found.file, reference))
         return reference
 
-    def failures(self, name: str, outcomes: Sequence[float | InputError], notices: Iterable[Notice]) -> Iterator[str]:
+    def failures(self, row: ScoredImage) -> Iterator[str]:
         """Of one image."""
-        for (scorer, limit), outcome in zip(self._limits, outcomes, strict=False):
-            if not isinstance(outcome, InputError) and (
-                outcome < limit if scorer.higher_is_better else outcome > limit
-            ):
-                yield f"{name}: {scorer.name} gives {outcome:.6g}, worse than {limit:g}."
-        if self._limits and (kinds := sorted({kind for kind, _ in notices if isinstance(kind, LeftOut)})):
-            yield f"{name} fails the threshold, since a part was not scored: {', '.join(kinds)}."
+        for (scorer, limit), outcome in zip(self._limits, row.outcomes, strict=False):
+            if outcome.score < limit if scorer.higher_is_better else outcome.score > limit:
+                yield f"{row.name}: {scorer.name} gives {outcome.score:.6g}, worse than {limit:g}."
+        if self._limits and (kinds := sorted({kind for kind, _ in row.notices if isinstance(kind, LeftOut)})):
+            yield f"{row.name} fails the threshold, since a part was not scored: {', '.join(kinds)}."
 
     def last_failures(self, passed_over: Sequence[Path]) -> Iterator[str]:
         """Of what was never scored. Files that are named singly imply no others."""
