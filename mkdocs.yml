@@ -27,10 +27,9 @@ plugins:
 
 nav:
   - index.md
-  - Guides: [culling.md, encoders.md, own-ratings.md, loss.md, reproduce.md, extending.md, clusters.md]
-  - Manual:
-      [commands.md, scoring.md, training.md, config.md, experiments.md, tables.md, databases.md, distortions.md,
-       devices.md, glossary.md]
+  - Guides: [culling.md, encoders.md, own-ratings.md, loss.md, reproduce.md, extending.md, devices.md]
+  - Manual: [commands.md, scoring.md, training.md, config.md, experiments.md, glossary.md]
+  - Data: [images.md, tables.md, databases.md, distortions.md, formats.md]
   - Models and metrics: [photo.md, metrics.md, perceptual.md]
   - Methods: [rankiqa.md, rrlriqa.md, diqam.md, bspiqa.md, pqr.md]
   - Measurements: [results.md, performance.md]

@@ -1,4 +1,4 @@
-"""The one image loader. docs/scoring.md states its policies."""
+"""The one image loader. docs/images.md states its policies."""
 
 import io
 import os
