@@ -137,7 +137,9 @@ def test_any_content_gives_ratings_or_a_message(folder, content, with_header):
     assert outcome.startswith(str(folder))
 
 
-@pytest.mark.parametrize(("name", "page"), [("пляж.png", "cp1251"), ("写真.png", "cp932"), ("Größe.png", "cp1252")])
+@pytest.mark.parametrize(
+    ("name", "page"), [("фотография пляжа.png", "cp1251"), ("写真.png", "cp932"), ("Größe.png", "cp1252")]
+)
 def test_a_common_code_page_is_detected(name, page, tmp_path):
     assert pairs(read(write_files(tmp_path, {name: b""}), f"image,mos\n{name},3".encode(page))) == [(name, 3)]
 

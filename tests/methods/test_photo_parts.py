@@ -11,15 +11,15 @@ import scipy.ndimage
 import scipy.special
 import skimage.data
 import torch
+from benchmarks.presets import stage_data
+from benchmarks.torch_networks import normalised
+from benchmarks.torch_shipped import DINOv2Small
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 from torch.nn import functional
 
 import jiqa
-from benchmarks.presets import stage_data
-from benchmarks.torch_networks import normalised
-from benchmarks.torch_shipped import DINOv2Small
 from jiqa.datasets.dataset import Example, LabelScale
 from jiqa.distortions import camera
 from jiqa.experiment.config_files import load_config

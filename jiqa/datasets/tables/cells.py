@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections import defaultdict
@@ -173,3 +174,8 @@ def cell_text(value: object) -> str:
     if isinstance(value, float):  # the exponent marks a true number, which no rule for thousands may touch
         return f"{value:.0f}" if value.is_integer() else f"{value!r}{'' if 'e' in repr(value) else 'e0'}"
     return "" if value is None else str(value)
+
+
+def label_of(text: str) -> str:
+    """One spelling for labels that look alike, so that a stray space or capital cannot divide a scene or a model."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())

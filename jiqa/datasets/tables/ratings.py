@@ -2,7 +2,6 @@
 
 import logging
 import re
-import unicodedata
 from collections import Counter
 from dataclasses import replace
 from functools import partial
@@ -10,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jiqa.datasets.dataset import Dataset, Example, LabelScale
-from jiqa.datasets.tables.cells import Grid, Row, read_grid
+from jiqa.datasets.tables.cells import Grid, Row, label_of, read_grid
 from jiqa.datasets.tables.columns import Layout, find_layout, is_called_a_quality, with_origin
 from jiqa.datasets.tables.header import named, spell
 from jiqa.datasets.tables.locator import Locator
@@ -63,7 +62,7 @@ def ratings_in(name: str, grid: Grid, locator: Locator, options: TableOptions) -
         log.info("%s: scenes are from %s.", name, printable(spell(layout.header, [column])))
     if not layout.is_scene_inferred:
         columns = [layout.columns[role] for role in ("scene", "scene_b") if role in layout.columns]
-        stated = frozenset(_label(row.cell(column)) for row in layout.rows for column in columns) - {""}
+        stated = frozenset(label_of(row.cell(column)) for row in layout.rows for column in columns) - {""}
         dataset = replace(dataset, stated_scenes=stated)
     assumptions = layout.assumptions
     if grid.guessed_encoding and not all((e.scene + e.distortion).isascii() for e in dataset.examples):
@@ -93,7 +92,7 @@ def _of_ratings(name: str, layout: Layout, read: RowsRead[_Rated]) -> Dataset:
 def _refuse_merged_databases(name: str, layout: Layout) -> None:
     """Two studies' scores share no scale, even where both run from 1 to 5."""
     for column in named(layout.header, "database") if layout.header else ():
-        databases = {_label(row.cell(column)) for row in layout.rows} - {"", *_SPLITS}
+        databases = {label_of(row.cell(column)) for row in layout.rows} - {"", *_SPLITS}
         if len(databases) > 1 and column != layout.columns["image"]:
             first, second, *_ = map(printable, sorted(databases))
             raise InputError(
@@ -192,7 +191,7 @@ def _example(row: Row, layout: Layout, votes: list[float | str], locator: Locato
     for vote in votes:
         if isinstance(vote, str):
             raise ValueError(f"{vote} ({image})")
-    if "split" in layout.columns and _label(split) not in _SPLITS:
+    if "split" in layout.columns and label_of(split) not in _SPLITS:
         raise ValueError(f"the split is '{split}', and must be train, validation or test")
     for text in (image, reference, scene, distortion):
         if re.match(r"=.*(\w\(|&|\$?[A-Z]{1,3}\$?\d+$)", text) and not (locator.folder / text).exists():
@@ -204,18 +203,18 @@ def _example(row: Row, layout: Layout, votes: list[float | str], locator: Locato
     return Example(
         name=image,
         image=locator.file(image),
-        scene=_label(scene) or reference or image,
+        scene=label_of(scene) or reference or image,
         score=float(votes[0]),
         reference=locator.file(reference) if reference else None,
-        distortion=_label(distortion),
-        split=_SPLITS.get(_label(split), ""),
+        distortion=label_of(distortion),
+        split=_SPLITS.get(label_of(split), ""),
     )
 
 
 def _with_scenes_filled(layout: Layout, read: RowsRead[_Rated]) -> list[Example]:
     """Merged cells, and labels on only a group's first row, would let a scene fall on both sides of a split."""
     examples = [rated.examples[0] for rated in read.values]
-    written = {row.number: _label(row.cell(layout.columns.get("scene"))) for row in layout.rows}
+    written = {row.number: label_of(row.cell(layout.columns.get("scene"))) for row in layout.rows}
     labels = list(written.values())
     counts = Counter(filter(None, labels))
     rows = list(zip(read.rows, examples, strict=True))
@@ -236,8 +235,3 @@ def _with_scenes_filled(layout: Layout, read: RowsRead[_Rated]) -> list[Example]
     # Of an image's votes, only one may have its scene.
     stated = {example.name: example.scene for example in examples if example.scene != example.name}
     return [replace(example, scene=stated.get(example.name, example.scene)) for example in examples]
-
-
-def _label(text: str) -> str:
-    """One spelling for labels that look alike, so that a stray space or capital cannot divide a scene."""
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from jiqa.datasets.tables.cells import Grid, Row, read_grid
+from jiqa.datasets.tables.cells import Grid, Row, label_of, read_grid
 from jiqa.datasets.tables.columns import SEVERAL_COLUMNS, Layout, find_layout
 from jiqa.datasets.tables.header import find_header, key_of, spell
 from jiqa.datasets.tables.numbers import looks_numeric
@@ -50,6 +50,8 @@ def read_tool_scores(path: Path, names: Sequence[str], options: TableOptions) ->
             by_model = _scores_by_model(path, layout)
             log.info("%s: predictions are from %s.", path, printable(spell(layout.header, layout.scores)))
             images = _Images(names)
+            if len(by_model) > 1 and "" in by_model and not any(images.named(row.image) for row in by_model[""]):
+                log.info("%s: %d rows name neither a model nor one of the images.", path, len(by_model.pop("")))
             matched = {model: _matched(path, own, images) for model, own in by_model.items()}
     if grid.guessed_encoding:
         unmatched = [row.image for own in by_model.values() for row in own if not images.named(row.image)]
@@ -112,7 +114,18 @@ def _scores_by_model(path: Path, layout: Layout) -> dict[str, list[_Score]]:
     by_model = defaultdict(list)
     for row, score in zip(read.rows, read.values, strict=True):
         by_model[row.cell(model_column)].append(score)
-    return by_model
+    return _with_spellings_joined(by_model)
+
+
+def _with_spellings_joined(by_model: dict[str, list[_Score]]) -> dict[str, list[_Score]]:
+    """`PSNR` and `psnr` are one model, unless both score the same image."""
+    joined: dict[str, list[_Score]] = {}
+    first_spellings: dict[str, str] = {}
+    for model, scores in by_model.items():
+        first = first_spellings.setdefault(label_of(model), model)
+        is_same = {score.image for score in joined.get(first, ())}.isdisjoint(score.image for score in scores)
+        joined.setdefault(first if is_same else model, []).extend(scores)
+    return joined
 
 
 def _matched(path: Path, rows: Sequence[_Score], images: "_Images") -> dict[str, float]:
