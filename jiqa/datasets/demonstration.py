@@ -15,7 +15,7 @@ from jiqa.datasets.teacher import vsi_of_pair
 from jiqa.distortions import RECIPES
 from jiqa.images.loading import ImageFile, load_image, read_raster
 from jiqa.images.policy import centre
-from jiqa.support.threads import map_ahead
+from jiqa.support.parallel import map_ahead
 
 _PHOTOGRAPHS = (
     *("astronaut.png", "chelsea.png", "coffee.png", "motorcycle_left.png", "rocket.jpg", "ihc.png"),

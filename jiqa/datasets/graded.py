@@ -18,8 +18,9 @@ from jiqa.images.loading import read_raster
 from jiqa.images.notices import Notices
 from jiqa.images.policy import centre
 from jiqa.support import outputs
-from jiqa.support.files import spreadsheet_text, write_whole
-from jiqa.support.threads import map_ahead
+from jiqa.support.files import write_whole
+from jiqa.support.parallel import map_ahead
+from jiqa.support.text import spreadsheet_text
 
 TABLE = "distortions.csv"
 _REFERENCE = "reference.png"

@@ -21,10 +21,9 @@ from jiqa.images.raster import Raster
 from jiqa.images.views import NUMPY_VIEWS
 from jiqa.support.errors import InputError
 from jiqa.support.machine import memory_bytes
-from jiqa.support.processes import in_a_worker
+from jiqa.support.parallel import in_a_worker, map_ahead
 from jiqa.support.progress import bar
 from jiqa.support.records import Size
-from jiqa.support.threads import map_ahead
 
 _VALUES_WORTH_A_WORKER = 3 * 400**2
 _SHARE_OF_MEMORY = 0.25  # for images that the disk has no room for

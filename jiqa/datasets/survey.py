@@ -14,9 +14,9 @@ from jiqa.images.loading import ImageFile, memory_share, read_raster
 from jiqa.images.notices import Notice, Notices
 from jiqa.images.raster import Raster
 from jiqa.support.errors import InputError, listing
+from jiqa.support.parallel import map_ahead
 from jiqa.support.progress import bar
 from jiqa.support.records import Size
-from jiqa.support.threads import map_ahead
 
 Hashes = Mapping[ImageFile, str]
 Sizes = Mapping[ImageFile, Size]

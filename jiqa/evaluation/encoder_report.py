@@ -22,19 +22,19 @@ _LONGEST_SIDE = 768  # that the page shows of an image
 _CELL = 32
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     title: str
     heading: list[str]
     rows: list[list[str]]
 
 
-def tables(result: Mapping[str, Any]) -> list[Table]:
+def tables(result: Mapping[str, Any]) -> list[TextTable]:
     """The tables of a comparison, without any that are empty."""
     by_folder: dict[str, list[Any]] = {}
     for row in result["rows"]:
         by_folder.setdefault(row["folder"], []).append(row)
     first = next(iter(by_folder.values()))
-    means = Table(
+    means = TextTable(
         f"Means over {first[0]['n']} image(s)",
         ["folder", "bits/pixel", *(row["model"] for row in first)],
         [
@@ -42,7 +42,7 @@ def tables(result: Mapping[str, Any]) -> list[Table]:
             for folder, rows in by_folder.items()
         ],
     )
-    differences = Table(
+    differences = TextTable(
         "Paired differences, with 95% intervals. A verdict is on quality alone, whatever the size",
         ["folder", "against", "size", "model", "difference", "verdict"],
         [
@@ -53,7 +53,7 @@ def tables(result: Mapping[str, Any]) -> list[Table]:
             for row in result["differences"]
         ],
     )
-    bd_rates = Table(
+    bd_rates = TextTable(
         "BD-rate: the change in size at equal quality, with 95% intervals",
         ["encoder", "against", "model", "BD-rate", "verdict"],
         [

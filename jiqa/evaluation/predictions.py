@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from jiqa.datasets.dataset import Example
-from jiqa.support.files import spreadsheet_text, write_whole
+from jiqa.support.files import write_whole
 from jiqa.support.outputs import PREDICTIONS_HEADER
+from jiqa.support.text import spreadsheet_text
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from jiqa.support.errors import InputError, printable
 from jiqa.support.faults import FAULTS
-from jiqa.support.files import spreadsheet_text
-from jiqa.support.text import aligned, json_text
+from jiqa.support.text import aligned, json_text, spreadsheet_text
 
 if TYPE_CHECKING:
     from jiqa.scoring.scorer import Scorer

@@ -15,8 +15,7 @@ import numpy as np
 from jiqa.evaluation.agreement import Figures, Pooling, agreement, overall, paired_gap, pool
 from jiqa.evaluation.predictions import Predictions
 from jiqa.evaluation.wording import LABELS, gap_text, groups_of, names_of, with_spread
-from jiqa.support.files import spreadsheet_text
-from jiqa.support.markup import latex_text, markdown_text
+from jiqa.support.text import latex_text, markdown_text, spreadsheet_text
 
 ALL = "all"
 _NAME_COLUMNS = 2

@@ -85,7 +85,7 @@ class Sweep:
             earlier = {name: folder for name, folder in runs_of(self.workdir).items() if folder.exists()}
             self._require_comparable({name: own for name, own in earlier.items() if (own / "config.json").exists()})
             runs = {name: job.workdir for name, job in self.jobs.items()} | earlier
-            _write(self.workdir, _Record(runs, diverged_runs(self.workdir) - self.jobs.keys()))
+            _write(self.workdir, _SweepRecord(runs, diverged_runs(self.workdir) - self.jobs.keys()))
 
     def _mark_diverged(self, name: str) -> None:
         with lock_in(self.workdir, "sweep"):
@@ -122,7 +122,7 @@ def _content_digests(config: Config) -> dict[str, Any]:
     return {"inputs": read_data(settings, stages).digests(), "start": read_start(settings, stages).digests}
 
 
-class _Record(NamedTuple):
+class _SweepRecord(NamedTuple):
     runs: dict[str, Path]
     diverged: set[str]
 
@@ -136,20 +136,20 @@ def diverged_runs(workdir: Path) -> set[str]:
     return _read(workdir).diverged
 
 
-def _write(workdir: Path, record: _Record) -> None:
+def _write(workdir: Path, record: _SweepRecord) -> None:
     runs = {name: folder.name for name, folder in record.runs.items()}
     write_json(workdir / _RECORD, {"format_version": _VERSION, "runs": runs, "diverged": sorted(record.diverged)})
 
 
-def _read(workdir: Path) -> _Record:
+def _read(workdir: Path) -> _SweepRecord:
     file = workdir / _RECORD
     if not file.exists():
-        return _Record({}, set())
+        return _SweepRecord({}, set())
     try:
         stored = json.loads(file.read_bytes())
         if stored["format_version"] <= _VERSION:
             runs = {name: workdir / Path(folder).name for name, folder in stored["runs"].items()}
-            return _Record(runs, set(stored.get("diverged", ())))
+            return _SweepRecord(runs, set(stored.get("diverged", ())))
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{file} is damaged, or not of a jiqa sweep. Move it, and run the sweep again.") from error
     raise InputError(f"{file} has a newer format than this jiqa reads. Upgrade jiqa.")

@@ -21,9 +21,9 @@ from jiqa.parts.sampler import Items, Labels, Plan, RandomCrops, merged_groups
 from jiqa.parts.stage_data import StageData
 from jiqa.scoring.model import Model
 from jiqa.scoring.readouts import FirstOutput
+from jiqa.support.parallel import map_ahead
 from jiqa.support.progress import bar
 from jiqa.support.records import Count, Fraction
-from jiqa.support.threads import map_ahead
 
 
 class Listwise(Method, frozen=True, tag="rrlriqa.listwise"):

@@ -13,7 +13,7 @@ from jiqa.scoring.model import Model
 from jiqa.scoring.saved_model import DESCRIPTION, WEIGHTS, plugins_of
 from jiqa.support.errors import InputError
 from jiqa.support.files import write_whole
-from jiqa.support.markup import markdown_text
+from jiqa.support.text import markdown_text
 from jiqa.support.version import __version__
 
 log = logging.getLogger(__name__)

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jiqa.ops.platforms import is_tracing
-from jiqa.support.threads import map_ahead
+from jiqa.support.parallel import map_ahead
 
 Item = TypeVar("Item")
 

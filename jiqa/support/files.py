@@ -84,11 +84,6 @@ def lock_in(workdir: Path, name: str) -> "BaseFileLock":
     return FileLock(workdir / ".locks" / name)
 
 
-def spreadsheet_text(text: str) -> str:
-    """A CSV cell that a spreadsheet shows as text, and never runs as a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text
-
-
 def folder_name(text: str) -> str:
     """A folder name that any file system accepts. If it had to change, or depends on case, a hash is added."""
     import hashlib  # not needed for --help

@@ -10,7 +10,7 @@ import numpy as np
 
 from jiqa.support.integers import ceil_div
 from jiqa.support.machine import core_count, memory_bytes
-from jiqa.support.threads import map_ahead
+from jiqa.support.parallel import map_ahead
 from jiqa.training.batch import Batch
 from jiqa.training.programs import Programs, Steps
 from jiqa.training.repeat import Repeat

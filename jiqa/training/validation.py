@@ -11,7 +11,7 @@ import numpy as np
 
 from jiqa.parts.sampler import Plan
 from jiqa.support.devices import device_profile
-from jiqa.support.threads import map_ahead
+from jiqa.support.parallel import map_ahead
 from jiqa.training.checkpoints import Best, Checkpoint
 from jiqa.training.feed import stacked
 from jiqa.training.programs import Chunk, HeldOut, PackedMetrics, Programs

@@ -14,7 +14,7 @@ import jiqa
 from jiqa.images.loading import memory_share
 from jiqa.scoring import inputs
 from jiqa.scoring.catalogue import METRICS
-from jiqa.support.threads import map_ahead
+from jiqa.support.parallel import map_ahead
 from tests.samples import encoded, photo, write_files
 
 

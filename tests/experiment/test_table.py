@@ -16,7 +16,6 @@ from jiqa.datasets.dataset import Example
 from jiqa.evaluation.agreement import agreement
 from jiqa.evaluation.predictions import Predictions
 from jiqa.experiment.sweeps import parse_axes, runs_of
-from jiqa.support.markup import latex_text, markdown_text
 from jiqa.training.logs import read_metrics
 from tests.samples import brief_config, encoded, photo, write_files
 from tfds_builders.tid import TYPES, Tid2013
@@ -269,11 +268,6 @@ def test_a_direction_can_be_stated(typed, tmp_path):
     assert [jiqa.evaluate(name, typed)["srocc"] for name in (file, f"{file}:direction=lower")] == pytest.approx([-1, 1])
     write_files(tmp_path, {"tool.csv": "\n".join(["image,LPIPS", *negated])})
     assert jiqa.evaluate(f"{file}:score_column=lpips", typed)["srocc"] == pytest.approx(1)
-
-
-def test_names_stay_text():
-    assert latex_text("[a]_\\input{x}&5%\n^") == r"{[}a{]}\_\textbackslash{}input\{x\}\&5\% \textasciicircum{}"
-    assert markdown_text("a|<b>[c](d)\n*") == r"a\|\<b\>\[c\](d) \*"
 
 
 def test_a_list_keeps_its_commas_in_a_sweep():

@@ -142,7 +142,7 @@ def test_many_files_of_one_name_are_numbered_in_one_pass():
 def test_workers_end_with_a_run_that_is_killed():
     script = """
 import os, threading, time
-from jiqa.support.processes import in_a_worker
+from jiqa.support.parallel import in_a_worker
 print(in_a_worker(os.getpid), flush=True)
 in_a_worker(time.sleep, 600)
 """

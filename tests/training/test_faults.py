@@ -18,7 +18,7 @@ import pytest
 
 from jiqa.cli import main
 from jiqa.datasets import teacher
-from jiqa.support.processes import in_a_worker
+from jiqa.support.parallel import in_a_worker
 from jiqa.training import feed, stopping
 from jiqa.training.checkpoints import Checkpoints
 from jiqa.training.journal import Journal
@@ -204,8 +204,8 @@ def test_a_worker_process_that_dies_costs_nothing(replaces_an_idle_one, monkeypa
         return os.getpid() if os.getpid() == parent else os.kill(os.getpid(), signal.SIGKILL)
 
     if replaces_an_idle_one:
-        monkeypatch.setattr("jiqa.support.processes.core_count", lambda: 1)  # or another worker would wake the pool
-        monkeypatch.setattr("jiqa.support.processes._IDLE", 0.2)
+        monkeypatch.setattr("jiqa.support.parallel.core_count", lambda: 1)  # or another worker would wake the pool
+        monkeypatch.setattr("jiqa.support.parallel._IDLE", 0.2)
         in_a_worker(int)
         while multiprocessing.active_children():
             time.sleep(0.1)

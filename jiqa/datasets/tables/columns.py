@@ -41,7 +41,7 @@ _SMALL_TABLE = 24
 
 
 @dataclass
-class Layout:
+class TableLayout:
     """A table's rows of data, and what its columns hold."""
 
     header: Row | None
@@ -67,13 +67,13 @@ class Layout:
         return [values[start : start + len(columns)] for start in range(0, len(values), len(columns))]
 
 
-def find_layout(name: str, grid: Grid, options: TableOptions) -> Layout:
+def find_layout(name: str, grid: Grid, options: TableOptions) -> TableLayout:
     place, pair_columns = (not options.image_column and find_pair_columns(grid.rows)) or (0, {})
     header, rows = (grid.rows[place], grid.rows[place + 1 :]) if pair_columns else find_header(grid.rows, options)
     if not rows:
         raise InputError(f"{name} has no rows of images and scores. It needs a column 'image' and a column 'mos'.")
     rows = [row for row in rows if header is None or row.cells != header.cells]
-    layout = Layout(header, rows, grid.delimiter, DECIMAL_MARKS[options.decimal])
+    layout = TableLayout(header, rows, grid.delimiter, DECIMAL_MARKS[options.decimal])
     if header:
         for role in ("reference", "scene", "distortion", "split"):
             if len(found := named(header, role)) > 1:
@@ -105,13 +105,13 @@ def find_layout(name: str, grid: Grid, options: TableOptions) -> Layout:
     return layout
 
 
-def _mostly(layout: Layout, holds: Callable[[str], bool]) -> list[int]:
+def _mostly(layout: TableLayout, holds: Callable[[str], bool]) -> list[int]:
     sample = layout.rows[:ROWS_SEARCHED]
     width = max(len(row.cells) for row in sample)
     return [i for i in range(width) if 2 * sum(holds(row.cell(i)) for row in sample) >= len(sample)]
 
 
-def _chosen(name: str, layout: Layout, role: str, given: str) -> int:
+def _chosen(name: str, layout: TableLayout, role: str, given: str) -> int:
     found = named(layout.header, role, given) if layout.header else []
     if len(found) == 1:
         return found[0]
@@ -121,7 +121,7 @@ def _chosen(name: str, layout: Layout, role: str, given: str) -> int:
     raise InputError(f"{name} has {len(found)} columns '{given}'; its columns are {columns}. Give a number from 1.")
 
 
-def _refuse_unnamed_pairs(name: str, layout: Layout) -> None:
+def _refuse_unnamed_pairs(name: str, layout: TableLayout) -> None:
     with_files = [i for i in _mostly(layout, has_image_suffix) if i not in layout.columns.values()]
     if layout.header and len(with_files) == 2 and _SECOND_IMAGE.fullmatch(key_of(layout.header.cell(with_files[1]))):
         raise InputError(
@@ -131,7 +131,7 @@ def _refuse_unnamed_pairs(name: str, layout: Layout) -> None:
         )
 
 
-def _image_column(name: str, layout: Layout, given: str) -> int:
+def _image_column(name: str, layout: TableLayout, given: str) -> int:
     if given:
         return _chosen(name, layout, "image", given)
     with_files = [i for i in _mostly(layout, has_image_suffix) if i not in layout.columns.values()]
@@ -144,7 +144,7 @@ def _image_column(name: str, layout: Layout, given: str) -> int:
     return found[0]
 
 
-def _score_column(name: str, layout: Layout, options: TableOptions) -> int:
+def _score_column(name: str, layout: TableLayout, options: TableOptions) -> int:
     if options.score_column:
         return _chosen(name, layout, "score", options.score_column)
     numeric = [i for i in _mostly(layout, looks_numeric) if i not in layout.columns.values()]
@@ -180,7 +180,7 @@ def _rival_scores(header: Row, found: list[int], numeric: list[int]) -> list[int
     return [i for i, key in keys.items() if _OF_PEOPLE.search(key) and not _OF_THEIR_SPREAD.search(key)]
 
 
-def _many_columns(name: str, layout: Layout, given: str, kind: str) -> list[int]:
+def _many_columns(name: str, layout: TableLayout, given: str, kind: str) -> list[int]:
     headings = [cell.casefold() for cell in layout.header.cells] if layout.header else []
     width = len(headings) or max(len(row.cells) for row in layout.rows)
     columns: list[int] = []
@@ -200,11 +200,11 @@ def _many_columns(name: str, layout: Layout, given: str, kind: str) -> list[int]
     return sorted(set(columns))
 
 
-def _headings(layout: Layout) -> list[str]:
+def _headings(layout: TableLayout) -> list[str]:
     return [layout.header.cell(i) if layout.header else "" for i in layout.scores]
 
 
-def _grades(name: str, layout: Layout) -> list[float]:
+def _grades(name: str, layout: TableLayout) -> list[float]:
     if not (grades := grades_of(_headings(layout))):
         raise InputError(
             f"{name}: the headings of {spell(layout.header, layout.scores)} do not say which grade each counts. Put "
@@ -213,7 +213,7 @@ def _grades(name: str, layout: Layout) -> list[float]:
     return grades
 
 
-def _refuse_counts(name: str, layout: Layout, numbers: Sequence[Sequence[float | str]]) -> None:
+def _refuse_counts(name: str, layout: TableLayout, numbers: Sequence[Sequence[float | str]]) -> None:
     rows = [[cell if isinstance(cell, float) else 0.0 for cell in row] for row in zip(*numbers, strict=True)]
     if look_like_counts(_headings(layout), rows):
         raise InputError(
@@ -222,7 +222,7 @@ def _refuse_counts(name: str, layout: Layout, numbers: Sequence[Sequence[float |
         )
 
 
-def _direction(name: str, layout: Layout, given: str, scale: Sequence[float]) -> bool | None:
+def _direction(name: str, layout: TableLayout, given: str, scale: Sequence[float]) -> bool | None:
     if given:
         return given == "higher"
     if layout.header and [key_of(cell) for cell in layout.header.cells] == _KADID_HEADER:
@@ -244,13 +244,13 @@ def _direction(name: str, layout: Layout, given: str, scale: Sequence[float]) ->
     return stated.pop() if stated else None
 
 
-def is_called_a_quality(layout: Layout) -> bool:
+def is_called_a_quality(layout: TableLayout) -> bool:
     """Whether the scores have a name, such as 'mos', that by custom rises with quality."""
     key = key_of(_headings(layout)[0])
     return "mos" in key or (key != "label" and key in " ".join(NAMES["score"]).split())
 
 
-def with_origin(layout: Layout, locator: Locator) -> Layout:
+def with_origin(layout: TableLayout, locator: Locator) -> TableLayout:
     """Use a column such as `original`, `source` or `content_id`, in a table that names no scenes or references.
 
     It holds the references if it names files that exist, and else the scenes if it groups the images.
@@ -269,7 +269,7 @@ def with_origin(layout: Layout, locator: Locator) -> Layout:
     return layout
 
 
-def _origins(layout: Layout, column: int) -> list[str]:
+def _origins(layout: TableLayout, column: int) -> list[str]:
     """The cell of each image that has one. Empty if an image has several, as where it names a rater's platform."""
     cells: dict[str, set[str]] = defaultdict(set)
     images = [layout.columns[role] for role in ("image", "image_b") if role in layout.columns]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from jiqa.datasets.dataset import Dataset, Example, LabelScale
 from jiqa.datasets.tables.cells import Grid, Row, label_of, read_grid
-from jiqa.datasets.tables.columns import Layout, find_layout, is_called_a_quality, with_origin
+from jiqa.datasets.tables.columns import TableLayout, find_layout, is_called_a_quality, with_origin
 from jiqa.datasets.tables.header import named, spell
 from jiqa.datasets.tables.locator import Locator
 from jiqa.datasets.tables.numbers import formula_fault
@@ -76,7 +76,7 @@ def ratings_in(name: str, grid: Grid, locator: Locator, options: TableOptions) -
     return dataset
 
 
-def _of_ratings(name: str, layout: Layout, read: RowsRead[_Rated]) -> Dataset:
+def _of_ratings(name: str, layout: TableLayout, read: RowsRead[_Rated]) -> Dataset:
     _refuse_merged_databases(name, layout)
     examples = averaged(_with_scenes_filled(layout, read), [rated.votes for rated in read.values])
     if layout.higher_is_better is None and not is_called_a_quality(layout):
@@ -89,7 +89,7 @@ def _of_ratings(name: str, layout: Layout, read: RowsRead[_Rated]) -> Dataset:
     return Dataset(name, examples, is_higher)
 
 
-def _refuse_merged_databases(name: str, layout: Layout) -> None:
+def _refuse_merged_databases(name: str, layout: TableLayout) -> None:
     """Two studies' scores share no scale, even where both run from 1 to 5."""
     for column in named(layout.header, "database") if layout.header else ():
         databases = {label_of(row.cell(column)) for row in layout.rows} - {"", *_SPLITS}
@@ -102,7 +102,7 @@ def _refuse_merged_databases(name: str, layout: Layout) -> None:
             )
 
 
-def _of_pairs(name: str, layout: Layout, read: RowsRead[_Rated], options: TableOptions) -> Dataset:
+def _of_pairs(name: str, layout: TableLayout, read: RowsRead[_Rated], options: TableOptions) -> Dataset:
     if not options.one_means and are_codes([winner for [winner] in layout.numbers()]):
         first, second, winner = (
             spell(layout.header, [layout.columns[role]]) for role in ("image", "image_b", "winner")
@@ -128,7 +128,7 @@ def _advice(read: RowsRead[_Rated], options: TableOptions) -> str:
 
 
 def _read_row(
-    layout: Layout,
+    layout: TableLayout,
     locator: Locator,
     options: TableOptions,
     stated: dict[tuple[str, str], str],
@@ -165,7 +165,7 @@ def _check_same_as_above(example: Example, stated: dict[tuple[str, str], str]) -
             raise ValueError(f"{example.name} is of {role} '{value}' here, and of '{above}' above")
 
 
-def _pair(row: Row, layout: Layout, number: float | str, locator: Locator, options: TableOptions) -> list[Example]:
+def _pair(row: Row, layout: TableLayout, number: float | str, locator: Locator, options: TableOptions) -> list[Example]:
     columns = layout.columns
     pattern = options.image_pattern
     names = [row.cell(columns["image"]), row.cell(columns["image_b"])]
@@ -182,7 +182,7 @@ def _pair(row: Row, layout: Layout, number: float | str, locator: Locator, optio
     return [replace(first, comparisons=((second.name, share),)), second]
 
 
-def _example(row: Row, layout: Layout, votes: list[float | str], locator: Locator, pattern: str) -> Example:
+def _example(row: Row, layout: TableLayout, votes: list[float | str], locator: Locator, pattern: str) -> Example:
     image, reference, scene, distortion, split = (
         row.cell(layout.columns.get(role)) for role in ("image", "reference", "scene", "distortion", "split")
     )
@@ -211,7 +211,7 @@ def _example(row: Row, layout: Layout, votes: list[float | str], locator: Locato
     )
 
 
-def _with_scenes_filled(layout: Layout, read: RowsRead[_Rated]) -> list[Example]:
+def _with_scenes_filled(layout: TableLayout, read: RowsRead[_Rated]) -> list[Example]:
     """Merged cells, and labels on only a group's first row, would let a scene fall on both sides of a split."""
     examples = [rated.examples[0] for rated in read.values]
     written = {row.number: label_of(row.cell(layout.columns.get("scene"))) for row in layout.rows}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from jiqa.datasets.tables.cells import Grid, Row
-from jiqa.datasets.tables.columns import Layout
+from jiqa.datasets.tables.columns import TableLayout
 from jiqa.datasets.tables.locator import Missing
 from jiqa.support.errors import InputError, listing
 
@@ -27,7 +27,7 @@ class RowsRead(Generic[Value]):
         )
 
 
-def read_rows(layout: Layout, read: Callable[[Row, list[float | str]], Value]) -> RowsRead[Value]:
+def read_rows(layout: TableLayout, read: Callable[[Row, list[float | str]], Value]) -> RowsRead[Value]:
     """`read` gets each row with the numbers in its scores' or its winner's cells. It refuses one with an error."""
     found: RowsRead[Value] = RowsRead()
     for row, numbers in zip(layout.rows, layout.numbers(), strict=True):
@@ -44,7 +44,7 @@ def read_rows(layout: Layout, read: Callable[[Row, list[float | str]], Value]) -
     return found
 
 
-def _check_width(row: Row, layout: Layout) -> None:
+def _check_width(row: Row, layout: TableLayout) -> None:
     if layout.delimiter and layout.header and len(row.cells) > len(layout.header.cells):
         raise ValueError(
             f"it has {len(row.cells)} cells and the header has {len(layout.header.cells)}; name every "

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from jiqa.datasets.tables.cells import Grid, Row, label_of, read_grid
-from jiqa.datasets.tables.columns import SEVERAL_COLUMNS, Layout, find_layout
+from jiqa.datasets.tables.columns import SEVERAL_COLUMNS, TableLayout, find_layout
 from jiqa.datasets.tables.header import find_header, key_of, spell
 from jiqa.datasets.tables.numbers import looks_numeric
 from jiqa.datasets.tables.options import TableOptions, option
@@ -78,7 +78,7 @@ def _with_options_after_a_colon(message: str, path: Path) -> str:
     return message
 
 
-def _layout(path: Path, grid: Grid, options: TableOptions) -> Layout:
+def _layout(path: Path, grid: Grid, options: TableOptions) -> TableLayout:
     """Such a table often has the ratings too, which must not be taken for the predictions."""
     header, _ = find_header(grid.rows, options)
     named = [cell for cell in header.cells if _PREDICTION.fullmatch(key_of(cell))] if header else []
@@ -97,7 +97,7 @@ def _layout(path: Path, grid: Grid, options: TableOptions) -> Layout:
     return layout
 
 
-def _scores_by_model(path: Path, layout: Layout) -> dict[str, list[_Score]]:
+def _scores_by_model(path: Path, layout: TableLayout) -> dict[str, list[_Score]]:
     keys = [key_of(cell) for cell in layout.header.cells] if layout.header else []
     model_column = keys.index("model") if "model" in keys else None
 

@@ -15,8 +15,8 @@ from jiqa.methods.fitted.faulty_copies import copies_of
 from jiqa.models.faults import FaultFinder
 from jiqa.models.sheet_parts import GRID, patches_of, thumbnails_of
 from jiqa.support.faults import FAULTS
+from jiqa.support.parallel import map_ahead
 from jiqa.support.progress import bar
-from jiqa.support.threads import map_ahead
 
 _KEPT_PATCHES = 98  # of each scale of a copy, in memory
 _DRAWN_PATCHES = 16  # of those, in a step
