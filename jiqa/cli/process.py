@@ -107,7 +107,7 @@ def _ask_for_huge_pages() -> None:
 
     limits = {resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)}
     if limits != {resource.RLIM_INFINITY}:
-        return  # addresses are rationed
+        return  # RLIMIT_AS or RLIMIT_DATA is set, so reserving 4 GB could fail
     libc = ctypes.CDLL(None)
     libc.malloc.restype = ctypes.c_void_p
     size = min(memory_bytes() // 4, _MOST_IN_HUGE_PAGES)

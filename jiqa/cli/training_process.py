@@ -67,13 +67,17 @@ def training_process(options: argparse.Namespace) -> Iterator[None]:
 def best_cpu_device_count(config: "Config") -> int:
     """How many devices to make of a CPU. Small repeats are faster side by side than with all cores on each in turn.
 
-    The count divides the repeats, so that none is left over to divide its batch.
+    The count divides the repeats, so that none is left over to divide its batch. Only DIQaM's steps are known to
+    take under a gigabyte, and to keep the cores waiting for each other.
     """
+    from jiqa.methods.diqam import PatchRegression
+    from jiqa.support.devices import CPU_PROFILE  # asking for the profile at hand would start JAX
     from jiqa.support.integers import largest_divisor
 
     settings = config.settings
     methods = [config.sections[name].method for name in settings.stages]
-    if not all(method._has_small_steps(settings.network.crop) for method in methods):
+    most_patches = CPU_PROFILE.small_step_pixels // settings.network.crop**2
+    if not all(isinstance(method, PatchRegression) and method.patches_per_step <= most_patches for method in methods):
         return 1
     most = min(settings.parallel_repeats or settings.repeats, core_count(), memory_bytes() // _MEMORY_FOR_A_CPU_DEVICE)
     return largest_divisor(settings.repeats, most)

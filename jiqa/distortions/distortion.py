@@ -4,7 +4,7 @@ Each operation is written once, for NumPy and for JAX. NumPy serves the input pi
 and JAX would compile for each.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TypeAlias
@@ -12,7 +12,9 @@ from typing import Any, Literal, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from jiqa import ops
 from jiqa.support.errors import InputError
 
 Pixels: TypeAlias = Any  # float32 [height, width, 3] in 0-255, of NumPy or of JAX
@@ -78,29 +80,22 @@ def to_whole_values(pixels: Pixels) -> Pixels:
     return pixels.round().clip(0, 255)
 
 
-def normal(key: Randomness, shape: tuple[int, ...]) -> Pixels:
-    if isinstance(key, np.random.Generator):
-        return key.standard_normal(shape, np.float32)
-    return jax.random.normal(key, shape, jnp.float32)
-
-
-def uniform(key: Randomness, shape: tuple[int, ...]) -> Pixels:
-    if isinstance(key, np.random.Generator):
-        return key.random(shape, np.float32)
-    return jax.random.uniform(key, shape, jnp.float32)
-
-
 def array_module(pixels: Pixels) -> Any:
     return np if isinstance(pixels, np.ndarray) else jnp
 
 
-def fft_module(pixels: Pixels) -> Any:
-    import jax.scipy.fft  # slow to import, and not needed for scoring
-    import scipy.fft
+def apply_pointwise(
+    distortions: Sequence[Distortion], images: Array, kinds: Array, levels: Array, keys: Array
+) -> Array:
+    """Distort those of `images` [n, h, w, 3] whose distortion is pointwise; the host has done the others.
 
-    return scipy.fft if isinstance(pixels, np.ndarray) else jax.scipy.fft
+    `kinds`, `levels` and `keys` have an entry for each image. A kind is an index into `distortions`.
+    """
+    pointwise = [distortion for distortion in distortions if distortion.kind == "pointwise"]
+    branches = jnp.array([pointwise.index(d) + 1 if d in pointwise else 0 for d in distortions])[kinds]
+    operations = [lambda image, *_: image, *(distortion.__call__ for distortion in pointwise)]
 
+    def distort(branch: Array, image: Array, key: Array, level: Array) -> Array:
+        return jax.lax.switch(branch, operations, image, key, level)
 
-def transform(pixels: Pixels, matrix: np.ndarray) -> Pixels:
-    """A change of colour space, without a matrix product, whose precision accelerators would lower."""
-    return sum(pixels[..., i, None] * column[None, None] for i, column in enumerate(matrix.T.astype(np.float32)))
+    return ops.map_branching(distort, branches, images, keys, levels)

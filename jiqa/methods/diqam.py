@@ -23,8 +23,6 @@ from jiqa.support.records import Count, Natural
 
 _PCA_PATCHES = 4000
 
-_PIXELS_IN_A_SMALL_STEP = 256 * 32**2
-
 
 class PatchRegression(Method, frozen=True, tag="diqam.patches"):
     weighted: bool = True  # WaDIQaM
@@ -47,8 +45,10 @@ class PatchRegression(Method, frozen=True, tag="diqam.patches"):
         if self.reference_components > (most := DIQaM(small=self.small).feature_count):
             raise ValueError(f"reference_components can be at most {most}")
 
-    def _has_small_steps(self, crop: int) -> bool:
-        return self.images * self.patches * (1 + self.full_reference) * crop**2 <= _PIXELS_IN_A_SMALL_STEP
+    @property
+    def patches_per_step(self) -> int:
+        """With those of the references."""
+        return self.images * self.patches * (1 + self.full_reference)
 
     def network_options(self, architecture: Architecture) -> NetworkOptions:
         require_network(architecture, "diqam")

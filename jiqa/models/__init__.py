@@ -1,11 +1,11 @@
 """The networks, as Flax modules from images to `[..., outputs]`, and the distances LPIPS and DISTS."""
 
-from jiqa.models.dinov2 import DINOv2Small
 from jiqa.models.diqam import DIQaM, WaDIQaM
 from jiqa.models.network import Network
 from jiqa.models.perceptual import DISTS, LPIPS
 from jiqa.models.plain import SCNN, VGG16, AlexNet, Shallow
 from jiqa.models.resnet import BSPIQA, ResNet18, ResNet50
+from jiqa.models.transformer import DINOv2Small
 from jiqa.models.two_scale import TwoScale
 from jiqa.models.weights.pretrained import load_pretrained
 

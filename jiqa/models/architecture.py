@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from jiqa.models.classical import Brisque, Niqe
-from jiqa.models.dinov2 import DINOv2Small
 from jiqa.models.diqam import DIQaM, WaDIQaM
 from jiqa.models.network import IMAGENET_MEAN, IMAGENET_STD, Network
 from jiqa.models.photo import PhotoMobileNet, PhotoResNet, PhotoSigLIP, PhotoTransformers
 from jiqa.models.plain import SCNN, VGG16, AlexNet, Shallow
 from jiqa.models.resnet import ResNet18, ResNet50
+from jiqa.models.transformer import DINOv2Small
 from jiqa.models.two_scale import TwoScale
 from jiqa.support.errors import choices
 from jiqa.support.records import Positive, Record, Side

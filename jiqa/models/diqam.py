@@ -8,8 +8,7 @@ from jaxtyping import Array
 
 from jiqa.models.layers import Conv, Dense, Dropout, Training
 from jiqa.models.network import EIGHT_BIT_STEP, OUTPUT_LAYER, Network
-from jiqa.ops import relu
-from jiqa.ops.pooled_convolution import Pool
+from jiqa.ops import Pool, relu
 
 Fusion: TypeAlias = Literal["all", "difference", "pair"]
 SMALLEST_WEIGHT = 1e-6

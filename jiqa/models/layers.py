@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jiqa import ops
+from jiqa.ops import Pool
 from jiqa.ops.normalisation import Affine, Moments, batch_moments, batch_normalised_conv, normalise, normalised_conv
-from jiqa.ops.pooled_convolution import Pool, pooled_conv
 
 _HE_NORMAL = nn.initializers.he_normal()
 
@@ -19,7 +19,7 @@ class Training(NamedTuple):
     """What layers need to know of a training batch."""
 
     keys: Array | None = None  # one per image; without them, dropout draws from the "dropout" stream
-    real: Array | None = None  # False for images that only pad the batch
+    mask: Array | None = None  # False for images that only pad the batch
     axis_name: str | None = None  # the axis of devices that share the batch
 
 
@@ -37,7 +37,7 @@ class Conv(nn.Module):
     def __call__(self, x: Array) -> Array:
         kernel, bias = self.weights(x.shape[-1])
         if self.pool:
-            y = pooled_conv(x, kernel, self.pool, stride=self.stride, padding=self.padding)
+            y = ops.pooled_conv(x, kernel, self.pool, stride=self.stride, padding=self.padding)
         else:
             y = ops.conv(x, kernel.astype(x.dtype), stride=self.stride, padding=self.padding)
         return y if bias is None else ops.add_bias(y, bias)
@@ -89,7 +89,7 @@ class BatchNorm(nn.Module):
     def __call__(self, x: Array, training: Training | None) -> Array:
         affine, moments = self.weights(x.shape[-1])
         if training is not None and not self.is_initializing():
-            moments = batch_moments(x, training.real, training.axis_name)
+            moments = batch_moments(x, training.mask, training.axis_name)
             self._track(moments)
         return normalise(x, affine, moments)
 
@@ -100,7 +100,7 @@ class BatchNorm(nn.Module):
         form = {"stride": conv.stride, "padding": conv.padding}
         if training is None or self.is_initializing():
             return normalised_conv(x, kernel, affine, moments, **form)
-        y, moments = batch_normalised_conv(x, kernel, affine, training.real, training.axis_name, **form)
+        y, moments = batch_normalised_conv(x, kernel, affine, training.mask, training.axis_name, **form)
         self._track(moments)
         return y
 

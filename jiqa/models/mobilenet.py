@@ -1,5 +1,6 @@
 """MobileNetV4-Conv-Small (Qin et al., 2024), without its head. Its batch norm keeps to the stored statistics."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import flax.linen as nn
@@ -7,9 +8,7 @@ from jaxtyping import Array
 
 from jiqa.models.layers import BatchNorm, Conv
 from jiqa.models.network import LEFT_OUT
-from jiqa.ops import relu
-from jiqa.ops.cpu.fusion import fusion_barrier
-from jiqa.ops.depthwise import depthwise_conv
+from jiqa.ops import depthwise_conv, intermediates, relu
 
 
 class _Shape(NamedTuple):
@@ -69,27 +68,27 @@ class _Block(nn.Module):
     def __call__(self, x: Array) -> list[Array]:
         """What each of its convolutions gives, and the sum with its input if it has one. The last is its output."""
         shape = self.shape
-        steps = [x]
-
-        def add_step(y: Array) -> None:
-            steps.append(fusion_barrier(y))
-
+        layers: list[Callable[[Array], Array]] = []
         if shape.first_side:
-            add_step(_NormalisedDepthwise(shape.first_side, name="dw_start")(x))
-        add_step(relu(_NormalisedConv(shape.hidden, name="pw_exp")(steps[-1])))
+            layers.append(_NormalisedDepthwise(shape.first_side, name="dw_start"))
+        layers.append(_with_relu(_NormalisedConv(shape.hidden, name="pw_exp")))
         if shape.middle_side:
-            add_step(relu(_NormalisedDepthwise(shape.middle_side, shape.stride, name="dw_mid")(steps[-1])))
-        add_step(_NormalisedConv(shape.width, name="pw_proj")(steps[-1]))
+            layers.append(_with_relu(_NormalisedDepthwise(shape.middle_side, shape.stride, name="dw_mid")))
+        layers.append(_NormalisedConv(shape.width, name="pw_proj"))
         if shape.stride == 1:
-            add_step(x + steps[-1])
-        return steps[1:]
+            layers.append(lambda residual: x + residual)
+        return intermediates(layers, x)
+
+
+def _with_relu(layer: nn.Module) -> Callable[[Array], Array]:
+    return lambda x: relu(layer(x))
 
 
 def blocks(x: Array) -> list[list[Array]]:
     """The steps of each of the twelve blocks. Call it within a compact module."""
-    x = fusion_barrier(relu(_NormalisedConv(32, 3, 2, name="stem")(fusion_barrier(x))))
-    for place, form in _PLAIN.items():
-        x = fusion_barrier(relu(_NormalisedConv(*form, name=_layer(place))(x)))
+    stem = _NormalisedConv(32, 3, 2, name="stem")
+    plain = [_NormalisedConv(*form, name=_layer(place)) for place, form in _PLAIN.items()]
+    x = intermediates(map(_with_relu, [stem, *plain]), x)[-1]
     outputs = []
     for place, shape in _BLOCKS.items():
         outputs.append(_Block(shape, name=_layer(place))(x))

@@ -161,7 +161,7 @@ def _batch_norm(layer: Any, x: Array, arguments: dict[str, Any], training: Train
     is_frozen = nn.merge_param("use_running_average", layer.use_running_average, arguments.get("use_running_average"))
     if is_frozen or layer.axis not in {-1, x.ndim - 1} or arguments.get("mask") is not None:
         return None
-    moments = batch_moments(x.reshape(len(x), -1, 1, x.shape[-1]), training.real, training.axis_name)
+    moments = batch_moments(x.reshape(len(x), -1, 1, x.shape[-1]), training.mask, training.axis_name)
     of_batch = {"mean": moments.mean, "var": moments.variance}
     rate = (1 - layer.momentum) * (moments.values > 0)
     for name, value in of_batch.items():

@@ -12,15 +12,14 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
-from jiqa.models import dinov2, mobilenet, siglip
-from jiqa.models.dinov2 import DINOv2Small
+from jiqa.models import mobilenet
 from jiqa.models.faults import FaultFinder
 from jiqa.models.layers import Training
-from jiqa.models.network import HEADS, IMAGENET_MEAN, IMAGENET_STD, LEFT_OUT, Network, normalised
-from jiqa.models.pooling import mean_and_log_deviation, mean_and_variance
-from jiqa.models.resnet import Block, ResNet18, stem
+from jiqa.models.network import HEADS, IMAGENET_MEAN, IMAGENET_STD, Network, normalised
+from jiqa.models.resnet import resnet18_names, resnet18_steps
 from jiqa.models.sheet_parts import SHEET_SIZE, SIDE, VIEWS, patches_of, thumbnails_of, views_of
-from jiqa.ops.cpu.fusion import fusion_barrier
+from jiqa.models.transformer import DINOV2_SMALL, SIGLIP_BASE, Activations
+from jiqa.ops import mean_and_log_deviation, mean_and_variance
 from jiqa.support.errors import InputError
 from jiqa.support.faults import FAULTS
 
@@ -28,11 +27,12 @@ FINDER = "faults"  # its layer's name
 FINDINGS = 2 * len(FAULTS) + 1
 _OVERVIEW_SHARE = 0.35
 _FIRST_SIGLIP_LAYER = 4  # whose statistics count; the middle layers agree best with people
+_SIGLIP_DEPTH = 9  # of its 12 layers; the last three say nothing more of quality
 _FIRST_DINOV2_LAYER = 6
 _DINOV2_DEPTH = 10
 _DINOV2 = "dinov2"  # its layer's name
 _FIRST_MOBILENET_BLOCK = 6
-_RESNET_BLOCKS = {f"layer{1 + n // 2}_{n % 2}": (64 << n // 2, 2 if n in {2, 4} else 1) for n in range(6)}
+_RESNET_BLOCKS = ("layer1_0", "layer1_1", "layer2_0", "layer2_1", "layer3_0", "layer3_1")
 
 
 class PhotoNetwork(Network):
@@ -83,13 +83,14 @@ class PhotoSigLIP(PhotoNetwork):
         return statistics
 
     @nn.nowrap
-    def _siglip_layers(self, views: Array) -> list[tuple[Array, Array]]:
-        return siglip.layers(normalised(views, self.mean, self.std, self.dtype))[_FIRST_SIGLIP_LAYER:]
+    def _siglip_layers(self, views: Array) -> list[Activations]:
+        x = normalised(views, self.mean, self.std, self.dtype)
+        return SIGLIP_BASE.layers(x, _SIGLIP_DEPTH)[_FIRST_SIGLIP_LAYER:]
 
     @classmethod
     @cache  # `reads` asks for each tensor
     def checkpoint_names(cls) -> Mapping[str, tuple[str, ...]]:
-        return siglip.checkpoint_names()
+        return SIGLIP_BASE.checkpoint_names(_SIGLIP_DEPTH)
 
     @classmethod
     def reads(cls, tensor_name: str) -> bool:
@@ -109,9 +110,8 @@ class PhotoTransformers(PhotoSigLIP):
     @classmethod
     @cache
     def checkpoint_names(cls) -> Mapping[str, tuple[str, ...]]:
-        kept = {"embeddings", *(f"layer{number}" for number in range(_DINOV2_DEPTH))}
-        names = {name: (_DINOV2, *path) for name, path in DINOv2Small.checkpoint_names().items() if path[0] in kept}
-        return names | dict(siglip.checkpoint_names())
+        names = {name: (_DINOV2, *path) for name, path in DINOV2_SMALL.checkpoint_names(_DINOV2_DEPTH).items()}
+        return names | SIGLIP_BASE.checkpoint_names(_SIGLIP_DEPTH)
 
 
 class _DINOv2Statistics(nn.Module):
@@ -122,7 +122,7 @@ class _DINOv2Statistics(nn.Module):
         # The network's own preprocessing is SigLIP's.
         x = normalised(views, IMAGENET_MEAN, IMAGENET_STD, self.dtype)
         statistics: list[Array] = []
-        for tokens, hidden in dinov2.layers(x, _DINOV2_DEPTH)[_FIRST_DINOV2_LAYER:]:
+        for tokens, hidden in DINOV2_SMALL.layers(x, _DINOV2_DEPTH)[_FIRST_DINOV2_LAYER:]:
             for units in (tokens, hidden):
                 statistics += mean_and_log_deviation(units[:, 1:])
             statistics.append(tokens[:, 0])
@@ -149,16 +149,13 @@ class PhotoResNet(PhotoNetwork):
     """Means and deviations in the first six blocks of ResNet-18, whose batch norm keeps to its stored statistics."""
 
     def statistics(self, views: Array) -> list[Array]:
-        x = stem(fusion_barrier(normalised(views, self.mean, self.std, self.dtype)), None)
+        x = normalised(views, self.mean, self.std, self.dtype)
         statistics = []
-        for name, (width, stride) in _RESNET_BLOCKS.items():
-            inner, residual, x = Block(width, stride, bottleneck=False, name=name).steps(x, None)
-            x = fusion_barrier(x)
-            statistics.append(jnp.sqrt(mean_and_variance(x)[0] + 1e-4))
+        for inner, residual, output in resnet18_steps(x, _RESNET_BLOCKS):
+            statistics.append(jnp.sqrt(mean_and_variance(output)[0] + 1e-4))
             statistics += [(mean_and_variance(branch)[1] + 1e-8) ** 0.25 for branch in (inner, residual)]
         return statistics
 
     @classmethod
     def checkpoint_names(cls) -> Mapping[str, tuple[str, ...]]:
-        kept = {"conv1", "bn1", *_RESNET_BLOCKS}
-        return {name: path if path[0] in kept else LEFT_OUT for name, path in ResNet18.checkpoint_names().items()}
+        return resnet18_names(_RESNET_BLOCKS)

@@ -11,8 +11,7 @@ from jaxtyping import Array
 
 from jiqa.models.layers import Conv, Dropout, Training
 from jiqa.models.network import EIGHT_BIT_STEP, OUTPUT_LAYER, Network, dense
-from jiqa.ops import relu
-from jiqa.ops.pooled_convolution import Pool
+from jiqa.ops import Pool, relu
 from jiqa.support.integers import ceil_div
 
 

@@ -1,15 +1,16 @@
 """Residual networks in torchvision's form, which strides in a bottleneck's 3x3 convolution."""
 
-from collections.abc import Mapping
-from typing import ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jiqa.models.layers import BatchNorm, Conv, Training
-from jiqa.models.network import OUTPUT_LAYER, Network
-from jiqa.ops import max_pool, relu
+from jiqa.models.network import LEFT_OUT, OUTPUT_LAYER, Network
+from jiqa.ops import intermediates, max_pool, relu
 
 
 def _normalised_conv(x: Array, width: int, side: int, stride: int, suffix: str, training: Training | None) -> Array:
@@ -17,7 +18,7 @@ def _normalised_conv(x: Array, width: int, side: int, stride: int, suffix: str, 
     return BatchNorm(name=f"bn{suffix}").of_conv(conv, x, training)
 
 
-def stem(x: Array, training: Training | None) -> Array:
+def _stem(x: Array, training: Training | None) -> Array:
     return relu(max_pool(_normalised_conv(x, 64, 7, 2, "1", training), 3, stride=2, padding=1))
 
 
@@ -52,7 +53,7 @@ class _ResNet(Network):
 
     def features(self, x: Array, training: Training | None) -> Array:
         training = None if self.frozen_batch_norm else training
-        x = stem(x, training)
+        x = _stem(x, training)
         for stage, depth in enumerate(self.depths):
             for block in range(depth):
                 stride = 2 if stage > 0 and block == 0 else 1
@@ -122,3 +123,22 @@ class ResNet50(_ResNet):
 
     depths: ClassVar[tuple[int, ...]] = (3, 4, 6, 3)
     bottleneck: ClassVar[bool] = True
+
+
+def resnet18_steps(x: Array, blocks: Sequence[str]) -> list[list[Array]]:
+    """The `Block.steps` of these blocks of ResNet-18, such as "layer2_0", with the stored statistics.
+
+    The other blocks are left out. Call it in a compact module.
+    """
+    layers: list[Callable[[Array], Any]] = [partial(_stem, training=None)]
+    for name in blocks:
+        stage, block = map(int, name.removeprefix("layer").split("_"))
+        stride = 2 if stage > 1 and block == 0 else 1
+        layers.append(partial(Block(32 << stage, stride, bottleneck=False, name=name).steps, training=None))
+    return intermediates(layers, x)[1:]
+
+
+def resnet18_names(blocks: Sequence[str]) -> Mapping[str, tuple[str, ...]]:
+    """The `checkpoint_names` of a network that has only these blocks."""
+    kept = {"conv1", "bn1", *blocks}
+    return {name: path if path[0] in kept else LEFT_OUT for name, path in ResNet18.checkpoint_names().items()}

@@ -10,12 +10,11 @@ from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
 from jiqa.models.layers import Training
-from jiqa.models.network import HEADS, LEFT_OUT, Network
-from jiqa.models.pooling import mean_and_variance
-from jiqa.models.resnet import Block, ResNet18, stem
-from jiqa.ops.cpu.fusion import fusion_barrier
+from jiqa.models.network import HEADS, Network
+from jiqa.models.resnet import resnet18_names, resnet18_steps
+from jiqa.ops import mean_and_variance
 
-_BLOCKS = {"layer1_0": (64, 1), "layer2_0": (128, 2), "layer3_0": (256, 2), "layer3_1": (256, 1)}  # width and stride
+_BLOCKS = ("layer1_0", "layer2_0", "layer3_0", "layer3_1")
 _KEPT, _OF = 3, 7  # the share of its height and width at which ResNet-18 sees an image
 _LUMA = (0.299, 0.587, 0.114)
 _SIDE = 8  # of the blocks that spectra are taken of
@@ -43,11 +42,9 @@ class TwoScale(Network):
     own_layers: ClassVar[tuple[str, ...]] = (*HEADS, "waves")
 
     def features(self, x: Array, training: Training | None) -> Array:
-        coarse, statistics = stem(fusion_barrier(super()._normalised(_reduced(x))), None), []
-        for name, (width, stride) in _BLOCKS.items():
-            inner, residual, coarse = Block(width, stride, bottleneck=False, name=name).steps(coarse, None)
-            coarse = fusion_barrier(coarse)
-            sizes = (*_mean_and_deviation(coarse), _mean_and_deviation(residual)[1])
+        statistics = []
+        for inner, residual, output in resnet18_steps(super()._normalised(_reduced(x)), _BLOCKS):
+            sizes = (*_mean_and_deviation(output), _mean_and_deviation(residual)[1])
             statistics += [_mean_and_deviation(inner)[0], *(jnp.sqrt(size + 1e-4) for size in sizes)]
         phases = nn.Dense(_WAVES, use_bias=False, kernel_init=_WAVE_START, name="waves")(_spectral_shape(_luma(x)))
         return jnp.concatenate([*statistics, jnp.cos(phases), jnp.sin(phases)], axis=-1)
@@ -60,8 +57,7 @@ class TwoScale(Network):
 
     @classmethod
     def checkpoint_names(cls) -> Mapping[str, tuple[str, ...]]:
-        kept = {"conv1", "bn1", *_BLOCKS}
-        return {name: path if path[0] in kept else LEFT_OUT for name, path in ResNet18.checkpoint_names().items()}
+        return resnet18_names(_BLOCKS)
 
 
 def _reduced(x: Array) -> Array:
@@ -75,7 +71,7 @@ def _reduced(x: Array) -> Array:
 
 
 def _luma(x: Array) -> Array:
-    """Of whole blocks. It takes several pixels at a time, since a CPU is slow along an axis of three."""
+    """Of whole blocks. It takes several pixels at a time, since an axis of three does not vectorise."""
     height, width = x.shape[1], x.shape[2] // _SIDE * _SIDE
     luma = x[:, :, :width].reshape(-1, _SIDE * 3) @ np.float32(np.kron(np.eye(_SIDE), _LUMA).T)
     return luma.reshape(-1, height, width)

@@ -1,8 +1,13 @@
-"""What follows a product: its bias, and the ReLU."""
+"""Activations: the bias and the ReLU that follow a product, and those of every layer in a sequence."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+from jiqa.ops.cpu.fusion import fusion_barrier
 
 
 @jax.custom_jvp
@@ -35,3 +40,17 @@ def relu(x: Array) -> Array:
 def _relu_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     y = relu(*primals)
     return y, jnp.where(y != 0, *tangents, 0)  # XLA would rewrite `y > 0` as a test of the input
+
+
+def intermediates(layers: Iterable[Callable[[Array], Any]], x: Array) -> list[Any]:
+    """Apply layers in turn, and give each one's output. Of a layer that gives a list, the last array goes on.
+
+    Each is computed once. A CPU would otherwise compute it again inside everything that reads it.
+    """
+    x = fusion_barrier(x)
+    outputs = []
+    for layer in layers:
+        (*others, x), structure = jax.tree.flatten(layer(x))
+        x = fusion_barrier(x)
+        outputs.append(structure.unflatten([*others, x]))
+    return outputs

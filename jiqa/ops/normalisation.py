@@ -45,19 +45,19 @@ def normalised_conv(x: Array, kernel: Array, affine: Affine, moments: Moments, *
 
 
 def batch_normalised_conv(
-    x: Array, kernel: Array, affine: Affine, real: Array | None, axis_name: str | None, *, stride: int, padding: int
+    x: Array, kernel: Array, affine: Affine, mask: Array | None, axis_name: str | None, *, stride: int, padding: int
 ) -> tuple[Array, Moments]:
     """A convolution, normalised by its own moments, and those moments."""
 
     def in_turn(x: Array, kernel: Array, affine: Affine) -> tuple[Array, Moments]:
         y = conv(x, kernel.astype(x.dtype), stride=stride, padding=padding)
-        moments = batch_moments(y, real, axis_name)
+        moments = batch_moments(y, mask, axis_name)
         return normalise(y, affine, moments), moments
 
     def moments_first(x: Array, kernel: Array, affine: Affine) -> tuple[Array, Moments]:
-        if real is not None:
-            x = jnp.where(real[:, None, None, None], x, 0)
-        moments = _projected_moments(x, kernel[0, 0], real, axis_name)
+        if mask is not None:
+            x = jnp.where(mask[:, None, None, None], x, 0)
+        moments = _projected_moments(x, kernel[0, 0], mask, axis_name)
         return _folded(x, kernel, affine, moments, stride=1, padding=0), moments
 
     side, _, inputs, outputs = kernel.shape
@@ -79,15 +79,15 @@ def _folded(x: Array, kernel: Array, affine: Affine, moments: Moments, *, stride
     return add_bias(conv(x, scaled, stride=stride, padding=padding), shift)
 
 
-def batch_moments(x: Array, real: Array | None, axis_name: str | None) -> Moments:
-    """`real` is False for the images of `x` that only pad the batch."""
+def batch_moments(x: Array, mask: Array | None, axis_name: str | None) -> Moments:
+    """`mask` is False for the images of `x` that only pad the batch."""
     x = x.astype(jnp.float32)
-    weights = _image_weights(x, real)
+    weights = _image_weights(x, mask)
     total, squares = (jnp.sum(power.sum((1, 2)) * weights[:, None], axis=0) for power in (x, x * x))
     return _from_sums(total, squares, weights.sum() * x.shape[1] * x.shape[2], axis_name)
 
 
-def _projected_moments(x: Array, matrix: Array, real: Array | None, axis_name: str | None) -> Moments:
+def _projected_moments(x: Array, matrix: Array, mask: Array | None, axis_name: str | None) -> Moments:
     """`batch_moments(x @ matrix, ...)` without that product. Images that are not real must be zeros.
 
     The sum of (x w)² over pixels is w' (X'X) w. Where `x` is the narrower, neither this nor its gradient passes over
@@ -96,11 +96,11 @@ def _projected_moments(x: Array, matrix: Array, real: Array | None, axis_name: s
     sums, gram = _sums_and_gram(x)
     squares = jnp.sum(matrix * jnp.matmul(gram, matrix, precision="highest"), axis=0)
     total = jnp.sum(matrix * sums[:, None], axis=0)
-    return _from_sums(total, squares, _image_weights(x, real).sum() * x.shape[1] * x.shape[2], axis_name)
+    return _from_sums(total, squares, _image_weights(x, mask).sum() * x.shape[1] * x.shape[2], axis_name)
 
 
-def _image_weights(x: Array, real: Array | None) -> Array:
-    return jnp.ones(len(x)) if real is None else real.astype(jnp.float32)
+def _image_weights(x: Array, mask: Array | None) -> Array:
+    return jnp.ones(len(x)) if mask is None else mask.astype(jnp.float32)
 
 
 def _from_sums(total: Array, squares: Array, count: Array, axis_name: str | None) -> Moments:

@@ -26,6 +26,19 @@ def by_platform(
     return lax.platform_dependent(*arrays, default=plain, **own)
 
 
+def map_branching(function: Callable[..., Array], *arrays: Array) -> Array:
+    """`jax.vmap(function)(*arrays)`, for a function that branches.
+
+    An accelerator works out every branch for every item in one pass, where a loop would stall it at each item. A CPU
+    loops, and takes only each item's own branch.
+    """
+
+    def in_turn(*arrays: Array) -> Array:
+        return lax.map(lambda item: function(*item), arrays)
+
+    return by_platform(*arrays, cpu=in_turn, plain=jax.vmap(function))
+
+
 def is_tracing() -> bool:
     """Whether this thread is within a `jit`, where even work on constants gives tracers."""
     return isinstance(_work_on_constants(), jax.core.Tracer)

@@ -1,5 +1,10 @@
-"""Max pooling: native on a TPU. Elsewhere XLA's gradient is a scatter, so each window's winner is kept instead."""
+"""Pooling: the maximum of each window, and each channel's moments over a whole image.
 
+Max pooling is native on a TPU. Elsewhere XLA's gradient is a scatter, so each window's winner is kept instead.
+"""
+
+import math
+from collections.abc import Callable
 from functools import partial, reduce
 from itertools import product
 from typing import NamedTuple
@@ -8,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jiqa.ops.cpu.fusion import unfused
+from jiqa.ops.cpu.pooling import gradient_by_lookup
 from jiqa.ops.platforms import by_platform, plain_forms
 from jiqa.support.errors import InputError
 from jiqa.support.integers import ceil_div
@@ -18,11 +24,24 @@ from jiqa.support.integers import ceil_div
 _MOST_PLACES = 127  # in a window, to be counted in an int8
 
 
-class _Windows(NamedTuple):
+class Pool(NamedTuple):
+    side: int
+    stride: int
+    round_up: bool = False
+
+
+class Windows(NamedTuple):
     shape: tuple[int, ...]  # of the input
     side: int
     stride: int
     widths: tuple[tuple[int, int], ...]  # of the padding on each axis
+
+
+class _Form(NamedTuple):
+    """How a device keeps the winners, and gives each its window's gradient."""
+
+    winner_dtype: DTypeLike
+    spread: Callable[[Windows, Array, Array], Array]
 
 
 @partial(jax.jit, static_argnames=("side", "stride", "padding", "round_up"))
@@ -51,12 +70,13 @@ def max_pool(
     def native(x: Array) -> Array:
         return lax.reduce_window(x, -np.inf, lax.max, (1, side, side, 1), (1, stride, stride, 1), widths)
 
-    windows = _Windows(x.shape, side, stride, widths)
-    cpu, gpu = (partial(_by_slices, windows, on_cpu) for on_cpu in (True, False))
+    windows = Windows(x.shape, side, stride, widths)
+    cpu = partial(_by_slices, windows, _Form(x.dtype, gradient_by_lookup))  # faster with values of one width
+    gpu = partial(_by_slices, windows, _Form(jnp.int8, _gradient_by_cells))
     return by_platform(x, cpu=cpu, gpu=gpu if side**2 <= _MOST_PLACES else None, plain=native)
 
 
-def _members(windows: _Windows, x: Array) -> list[Array]:
+def _members(windows: Windows, x: Array) -> list[Array]:
     """For each place in a window, in reading order, its value in every window."""
     _, side, stride, widths = windows
     x = jnp.pad(x, widths, constant_values=-jnp.inf)
@@ -68,14 +88,14 @@ def _members(windows: _Windows, x: Array) -> list[Array]:
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def _by_slices(windows: _Windows, on_cpu: bool, x: Array) -> Array:
+def _by_slices(windows: Windows, form: _Form, x: Array) -> Array:
     return reduce(jnp.maximum, _members(windows, x))
 
 
-def _with_winners(windows: _Windows, on_cpu: bool, x: Array) -> tuple[Array, Array]:
-    """A GPU keeps each winner in one byte. A CPU is faster with values of one width."""
+def _with_winners(windows: Windows, form: _Form, x: Array) -> tuple[Array, Array]:
+    """The maximum of each window, and its place in that window."""
     best, *others = _members(windows, x)
-    winner = jnp.zeros(best.shape, x.dtype if on_cpu else jnp.int8)
+    winner = jnp.zeros(best.shape, form.winner_dtype)
     # Not by equality with the maximum: XLA may compute `x` twice, and round it differently.
     for place, member in enumerate(others, start=1):
         winner = jnp.where(member > best, place, winner)
@@ -83,12 +103,11 @@ def _with_winners(windows: _Windows, on_cpu: bool, x: Array) -> tuple[Array, Arr
     return best, winner
 
 
-def _to_winners(windows: _Windows, on_cpu: bool, winner: Array, gradient: Array) -> tuple[Array]:
-    spread = _by_lookup if on_cpu else _by_cells
-    return (spread(windows, winner, gradient),)
+def _to_winners(windows: Windows, form: _Form, winner: Array, gradient: Array) -> tuple[Array]:
+    return (form.spread(windows, winner, gradient),)
 
 
-def _by_cells(windows: _Windows, winner: Array, gradient: Array) -> Array:
+def _gradient_by_cells(windows: Windows, winner: Array, gradient: Array) -> Array:
     """The input is cut into stride x stride cells, and each takes the gradient of the windows that were won in it."""
     shape, side, stride, widths = windows
     n, rows, columns, channels = gradient.shape
@@ -109,26 +128,16 @@ def _by_cells(windows: _Windows, winner: Array, gradient: Array) -> Array:
     return whole[:, top : top + shape[1], left : left + shape[2]]
 
 
-def _by_lookup(windows: _Windows, winner: Array, gradient: Array) -> Array:
-    """Each pixel looks up the few windows that cover it, and takes the gradient of those that it won."""
-    shape, side, stride, widths = windows
-    _, rows, columns, channels = gradient.shape
-    image, y, x = jnp.indices(shape[:3], sparse=True)
-    y, x = y + widths[1][0], x + widths[2][0]
-    shares = []
-    for down, across in product(range(ceil_div(side, stride)), repeat=2):
-        row, column = y // stride - down, x // stride - across
-        i, j = y - row * stride, x - column * stride
-        covered = (row >= 0) & (row < rows) & (column >= 0) & (column < columns) & (i < side) & (j < side)
-        window = jnp.where(covered, (image * rows + row) * columns + column, 0).ravel()
-        place = jnp.broadcast_to(jnp.where(covered, i * side + j, -1), shape[:3]).reshape(-1, 1).astype(winner.dtype)
-        window, place = unfused(lambda *once_a_pixel: once_a_pixel, window, place)
-        won, share = (
-            array.reshape(-1, channels).at[window].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for array in (winner, gradient)
-        )
-        shares.append(jnp.where(won == place, share, 0))
-    return reduce(jnp.add, shares).reshape(shape)
-
-
 _by_slices.defvjp(_with_winners, _to_winners)
+
+
+def mean_and_variance(x: Array) -> tuple[Array, Array]:
+    """From `[n, ..., channels]`, two of `[n, channels]` in float32."""
+    x = x.reshape(-1, math.prod(x.shape[1:-1]), x.shape[-1]).astype(jnp.float32)
+    mean = x.mean(axis=1)
+    return mean, jnp.square(x - mean[:, None]).mean(axis=1)
+
+
+def mean_and_log_deviation(x: Array) -> tuple[Array, Array]:
+    mean, variance = mean_and_variance(x)
+    return mean, jnp.log(variance + 1e-6) / 2

@@ -41,10 +41,6 @@ class Learner(Record, frozen=True, tag_field="name"):
         """Whether it can learn from a table of pairs."""
         return False
 
-    def _has_small_steps(self, crop: int) -> bool:
-        """Whether a step is known to take under a gigabyte, and to keep a CPU's cores waiting for each other."""
-        return False
-
     def check(self, training: Dataset) -> None:
         """Refuse data that this cannot learn from, before any stage runs."""
 

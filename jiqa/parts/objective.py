@@ -109,20 +109,20 @@ class Objective(flax.struct.PyTreeNode):
         return jnp.average(self.readout.score(outputs), axis=-1, weights=self.readout.weight(outputs))
 
 
-def validate_order(objective: Objective, outputs: Array, labels: Labels, real: Array) -> Metrics:
+def validate_order(objective: Objective, outputs: Array, labels: Labels, mask: Array) -> Metrics:
     """For a network that learns only an order. Its scores have no scale, so 1 - SROCC stands for the loss."""
-    agreement = srocc(objective.pooled(outputs), labels["quality"], real)
+    agreement = srocc(objective.pooled(outputs), labels["quality"], mask)
     return {"srocc": agreement, "validation_loss": 1 - agreement}
 
 
-def srocc(first: Array, second: Array, real: Array) -> Array:
-    """Spearman's correlation of the `real` entries, with ties at their mean rank. NaN if either is constant."""
+def srocc(first: Array, second: Array, mask: Array) -> Array:
+    """Spearman's correlation of the entries in `mask`, with ties at their mean rank. NaN if either is constant."""
 
     def centred_ranks(values: Array) -> Array:
-        ordered = jnp.sort(jnp.where(real, values, jnp.inf))
+        ordered = jnp.sort(jnp.where(mask, values, jnp.inf))
         below = jnp.searchsorted(ordered, values, "left")
         not_above = jnp.searchsorted(ordered, values, "right")
-        return jnp.where(real, (below + not_above - real.sum()) / 2, 0)
+        return jnp.where(mask, (below + not_above - mask.sum()) / 2, 0)
 
     first = centred_ranks(first)
     second = centred_ranks(second)

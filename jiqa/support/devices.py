@@ -41,6 +41,11 @@ class DeviceProfile:
     perceptual_calls_under_way: int = 2  # each holds its tiles' activations
     runs_on_host: bool = False  # all its devices then share the host's cores and heap
 
+    # What only a CPU's forms read
+    cached_values_per_core: int = 2**19  # a layer takes as many images at a time as fit
+    cores_per_device: int | None = None  # by default, an equal share of the process's
+    small_step_pixels: int = 256 * 32**2  # up to which DIQaM's repeats train side by side, each on cores of its own
+
     # Measuring the device
     peak_product_side: int = 8192  # of the matrices whose product shows its peak speed
 

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jiqa.distortions import Distortion
-from jiqa.distortions.on_device import apply_pointwise
+from jiqa.distortions.distortion import apply_pointwise
 from jiqa.models import Network
 from jiqa.models.layers import Training
 from jiqa.models.variables import Variables
@@ -114,8 +114,8 @@ class Step:
         outputs = self._of_all_devices(outputs)[: len(part.group_numbers) * self.layout.crops]
         outputs = outputs.reshape(len(part.group_numbers), self.layout.crops, -1)
         by_group = objective.loss(outputs, part.labels, numbered_keys(loss_key, part.group_numbers))
-        real = part.group_numbers >= 0
-        metrics = {name: jnp.sum(values, where=real) / self.layout.groups for name, values in by_group.items()}
+        mask = part.group_numbers >= 0
+        metrics = {name: jnp.sum(values, where=mask) / self.layout.groups for name, values in by_group.items()}
         return metrics["loss"], (metrics, dict(updated))
 
     def _of_all_devices(self, outputs: Array) -> Array:

@@ -15,8 +15,8 @@ import skimage.data
 import skimage.filters
 from PIL import Image
 
-from jiqa.distortions import RECIPES, colour, noise
-from jiqa.distortions.on_device import apply_pointwise
+from jiqa.distortions import RECIPES, operations
+from jiqa.distortions.distortion import apply_pointwise
 from jiqa.experiment.config_files import load_config
 from jiqa.images.loading import load_image
 from tests.samples import encoded, photo, rated, write_files
@@ -108,11 +108,11 @@ def test_noise_has_its_published_strength(name, deviation):
 def test_colour_spaces_and_thresholds_match_scikit_image():
     pixels = np.float32(photo())
     ycbcr = skimage.color.rgb2ycbcr(photo())
-    np.testing.assert_allclose(colour.to_ycbcr(pixels), ycbcr, atol=1e-3)
+    np.testing.assert_allclose(operations.to_ycbcr(pixels), ycbcr, atol=1e-3)
     ycbcr[..., 1:] = 128 + 0.4 * (ycbcr[..., 1:] - 128)
     assert np.abs(TID["saturation"](photo(), rng(), 1) - 255 * skimage.color.ycbcr2rgb(ycbcr)).max() < 0.51
     np.testing.assert_allclose(
-        colour.otsu_thresholds(pixels, 3), skimage.filters.threshold_multiotsu(photo().ravel(), 4), atol=1
+        operations.otsu_thresholds(pixels, 3), skimage.filters.threshold_multiotsu(photo().ravel(), 4), atol=1
     )
     assert [len(np.unique(TID["quantization"](PHOTOS[0], rng(), level))) for level in (1, 4)] == [10, 4]
 
@@ -130,7 +130,7 @@ def test_aberration_moves_red_and_blue_and_leaves_green():
 
 def test_the_denoiser_leaves_little_noise_even_at_the_severest_level():
     assert error(TID["denoising"](GREY, rng(), 4), GREY) < 0.05 * 255**2 * 0.05
-    np.testing.assert_allclose(noise._denoise(np.float32(photo(21, 30)), 0), photo(21, 30), atol=1e-2)
+    np.testing.assert_allclose(operations._denoise(np.float32(photo(21, 30)), 0), photo(21, 30), atol=1e-2)
 
 
 def test_blocks_and_patterns_change_only_their_squares():

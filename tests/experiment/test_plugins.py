@@ -47,7 +47,7 @@ def built(name, **options):
 
 def test_in_training_it_gives_what_flax_gives_for_the_real_images_alone():
     network, variables = built("mine_without_dropout", outputs=2)
-    training = Training(jax.random.split(jax.random.key(0), 6), real=jnp.arange(6) < 4)
+    training = Training(jax.random.split(jax.random.key(0), 6), mask=jnp.arange(6) < 4)
 
     def results(apply):
         def loss(params):

@@ -27,7 +27,7 @@ from jiqa.images.sheets import sheet_of
 from jiqa.methods.fitted import fault_finder, ridge
 from jiqa.methods.fitted.faulty_copies import badly_exposed, copies_of, on_a_plain_ground
 from jiqa.methods.fitted.photo import PhotoRidge
-from jiqa.models import faults, siglip
+from jiqa.models import faults
 from jiqa.models.photo import FINDINGS
 from jiqa.models.sheet_parts import patches_of, views_of
 from jiqa.models.weights.files import locate
@@ -88,7 +88,7 @@ def siglip_statistics(views):
         x = functional.conv2d(x, *weights("embeddings.patch_embedding"), stride=16).flatten(2).mT
         x = x + file.get_tensor("vision_model.embeddings.position_embedding.weight")
         statistics = []
-        for number in range(siglip._DEPTH):
+        for number in range(9):
             layer = f"encoder.layers.{number}"
             y = functional.layer_norm(x, (768,), *weights(f"{layer}.layer_norm1"), eps=1e-6)
             heads = [functional.linear(y, *weights(f"{layer}.self_attn.{name}_proj")) for name in "qkv"]

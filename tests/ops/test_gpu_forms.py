@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from benchmarks import agreement
 from jiqa import models, ops
 from jiqa.distortions import RECIPES
-from jiqa.distortions.on_device import apply_pointwise
+from jiqa.distortions.distortion import apply_pointwise
 from jiqa.experiment.self_check import random_variables
 from jiqa.models.layers import Training
 from jiqa.models.resnet import Block
@@ -76,7 +76,7 @@ def test_a_bottleneck_trains_as_pytorchs_does_whatever_pads_its_batch():
     params = jax.tree.map(lambda p: p + rng.normal(0, 0.1, p.shape).astype(np.float32), variables["params"])
 
     def loss(params, x):
-        training = Training(real=jnp.arange(4) < 3)
+        training = Training(mask=jnp.arange(4) < 3)
         y, updated = block.apply({**variables, "params": params}, x, training, mutable=["batch_stats"])
         return jnp.sum(y[:3] * weights), updated["batch_stats"]
 

@@ -8,10 +8,9 @@ import pytest
 import torch
 from jax import lax
 
-from jiqa.ops import conv, max_pool, pooled_convolution
+from jiqa.ops import Pool, conv, depthwise_conv, max_pool, pooled_conv
 from jiqa.ops.cpu import winograd
 from jiqa.ops.cpu.prepared_convolution import prepare, prepared_conv
-from jiqa.ops.depthwise import depthwise_conv
 from jiqa.ops.platforms import plain_forms
 
 
@@ -132,11 +131,11 @@ def count_of_parts(layer, *arrays):
         ((3, 12, 13, 32), 2, 1, 1),  # the last tiles are half empty
     ],
 )
-def test_pooling_winograds_tiles_matches_pytorch(shape, padding, cores, parts, monkeypatch):
-    monkeypatch.setattr(pooled_convolution, "cores_for_each_device", lambda: cores)
+def test_pooling_winograds_tiles_matches_pytorch(shape, padding, cores, parts, set_profile):
+    set_profile(cores_per_device=cores)
     rng = np.random.default_rng(1)
     x, kernel = (np.float32(rng.normal(size=size)) for size in (shape, (3, 3, 32, 33)))
-    layer = partial(pooled_convolution.pooled_conv, pool=pooled_convolution.Pool(2, 2), stride=1, padding=padding)
+    layer = partial(pooled_conv, pool=Pool(2, 2), stride=1, padding=padding)
     assert winograd.is_faster_than_im2col(x, kernel, 1, padding)
     assert count_of_parts(layer, x, kernel) == parts
 
@@ -149,12 +148,11 @@ def test_pooling_winograds_tiles_matches_pytorch(shape, padding, cores, parts, m
 
 
 @pytest.mark.parametrize("count", [6, 7])
-def test_a_first_layer_in_parts_is_the_whole_layer(count, monkeypatch):
-    monkeypatch.setattr(pooled_convolution, "cores_for_each_device", lambda: 1)
-    monkeypatch.setattr(pooled_convolution, "_CACHED_VALUES", 4 * 13 * 10 * 27)  # room for four images
-    rng, pool = np.random.default_rng(0), pooled_convolution.Pool(4, 4, round_up=True)
+def test_a_first_layer_in_parts_is_the_whole_layer(count, set_profile):
+    set_profile(cores_per_device=1, cached_values_per_core=4 * 13 * 10 * 27)  # room for four images
+    rng, pool = np.random.default_rng(0), Pool(4, 4, round_up=True)
     arrays = [jnp.float32(rng.normal(size=shape)) for shape in ((count, 13, 10, 3), (3, 3, 3, 5))]
-    layer = partial(pooled_convolution.pooled_conv, pool=pool, stride=1, padding=0)
+    layer = partial(pooled_conv, pool=pool, stride=1, padding=0)
     assert count_of_parts(layer, *arrays) == {6: 2, 7: 7}[count]
     in_parts = value_and_gradients(layer, *arrays)
     whole = value_and_gradients(lambda x, k: max_pool(conv(x, k), 4, stride=4, round_up=True), *arrays)

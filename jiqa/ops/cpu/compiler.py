@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from jiqa.support.devices import platform_of
+from jiqa.support.devices import device_profile, platform_of
 from jiqa.support.machine import core_count, has_intel_cpu
 
 _ONLY_SUMS_BY_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE"}
@@ -18,7 +18,7 @@ all_by_onednn = jax.make_user_context(False)  # true while tracing a program who
 
 
 def cores_for_each_device() -> int:
-    return max(core_count() // jax.local_device_count(), 1)
+    return device_profile().cores_per_device or max(core_count() // jax.local_device_count(), 1)
 
 
 def training_options(mesh: Mesh) -> dict[str, str] | None:
