@@ -8,7 +8,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks import agreement
+from benchmarks.devices import agreement
 from jiqa import models, ops
 from jiqa.distortions import RECIPES
 from jiqa.distortions.distortion import apply_pointwise
