@@ -20,6 +20,8 @@ if TYPE_CHECKING:  # both are slow to import
 
 log = logging.getLogger(__name__)
 
+_THREADS_PER_CORE = 3  # some are waiting for the disk or for a metric, while the rest decode
+
 
 class Finding(NamedTuple):
     row: ScoredImage | None  # None at the end, for what was never scored
@@ -40,7 +42,9 @@ class FileScoring:
         to_read, to_name = tee(self.files)
         pairs = ((found.file, self.gate.reference_of(found)) for found in to_read)
         preview = self.page.pictures_of if self.page else None
-        rows = score_stream(self.scorers, pairs, preview=preview, keep_pairs=self.maps is not None)
+        rows = score_stream(
+            self.scorers, pairs, preview=preview, keep_pairs=self.maps is not None, threads_per_core=_THREADS_PER_CORE
+        )
         for row, found in zip(rows, to_name, strict=True):
             if self.maps:
                 self.maps.write(found, row)

@@ -1,6 +1,7 @@
 """Which parts of an image a model looks at to score it. A saved model's score is defined by this."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -57,7 +58,7 @@ class CropPolicy(Record, frozen=True):
         if self.placement == "sheet":
             return backend.whole(sheet_of(images, backend))
         size = backend.size(images)
-        crops = backend.squares(images, *self._corners(*size, side, backend.xp), side)
+        crops = backend.squares(images, *self._corners(size, side, backend.xp), side)
         if not self.overview:
             return crops
         # Mirroring comes last, or a long, thin image would first grow to hundreds of times its size.
@@ -85,13 +86,13 @@ class CropPolicy(Record, frozen=True):
         """[count, 4] of top, left, height and width."""
         if self.placement in {"whole", "sheet"}:
             return np.array([[0, 0, height, width]])
-        corners = np.stack(self._corners(height, width, side), axis=-1)
+        corners = np.stack(self._corners((height, width), side), axis=-1)
         windows = np.hstack([corners, np.full_like(corners, side)])
         return np.vstack([windows, [0, 0, max(height, side), max(width, side)]]) if self.overview else windows
 
-    def _corners(self, height: Any, width: Any, side: int, xp: Any = np) -> tuple[Any, Any]:
+    def _corners(self, size: Sequence[Any], side: int, xp: Any = np) -> tuple[Any, Any]:
         """The tops and the lefts of the crops."""
-        height, width = xp.maximum(height, side), xp.maximum(width, side)
+        height, width = (xp.maximum(length, side) for length in size)
         if self.placement == "grid":
             return grid_corners(height, width, side, self.stride or side, xp)
         if self.placement == "tiles":

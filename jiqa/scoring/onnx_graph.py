@@ -21,7 +21,7 @@ class Graph:
 
         An input that is not a value becomes a constant, and None is one that is left out.
         """
-        values = [None if given is None else self.value(given) for given in inputs]
+        values: list[Any] = [None if given is None else self.value(given) for given in inputs]
         output = Value(self, f"jiqa_{len(self.nodes)}", np.dtype(dtype or values[0].dtype))
         names = ["" if value is None else value.name for value in values]
         self.nodes.append(onnx.helper.make_node(kind, names, [output.name], label or None, **attributes))

@@ -20,7 +20,6 @@ from jiqa.support.parallel import map_ahead
 Item = TypeVar("Item")
 
 MOST_WAITING = 1024  # items whose results are not yet given
-_THREADS_PER_CORE = 3  # some are waiting for the disk or for a metric, while the rest decode
 
 
 class Pending(NamedTuple):
@@ -48,6 +47,7 @@ def drive(
     *,
     prepare: Callable[[Item], Any] | None = None,
     memory_share: Callable[[Item], float] = lambda _: 0,
+    threads_per_core: int = 1,
     most_waiting: int = MOST_WAITING,
 ) -> Iterator[Any]:
     """Yield each item's result, in order, as soon as it is there.
@@ -57,6 +57,7 @@ def drive(
         submit: Queues what `prepare` gave. It runs on the caller's thread.
         prepare: An item's own work, such as decoding. It runs ahead, on other threads.
         memory_share: An item's share of what may be prepared at once.
+        threads_per_core: For `prepare`.
         most_waiting: With more items than this unanswered, the oldest is waited for.
     """
     if prepare is None:
@@ -64,7 +65,7 @@ def drive(
     elif isinstance(items, list) and len(items) == 1 and not is_tracing():
         prepared = map(prepare, items)  # a thread would only delay it, unless it has to escape the caller's jit
     else:
-        prepared = map_ahead(prepare, items, memory_share, _THREADS_PER_CORE)
+        prepared = map_ahead(prepare, items, memory_share, threads_per_core)
     waiting: deque[Pending] = deque()
     for pending in map(submit, prepared):
         waiting.append(pending)

@@ -66,6 +66,7 @@ def score_stream(
     *,
     preview: Callable[[Raster], Any] | None = None,
     keep_pairs: bool = False,
+    threads_per_core: int = 1,
 ) -> Iterator[ScoredImage]:
     """Yield a row for each image, in order and in bounded memory. A bad image is a row with errors, and raises none.
 
@@ -75,6 +76,7 @@ def score_stream(
             the search for it gave.
         preview: Makes the row's `preview`, on the thread that decodes, of each image that the first scorer takes.
         keep_pairs: Whether the outcomes hold their pixels. No image then waits for others.
+        threads_per_core: For decoding and preparing.
     """
     queues = [scorer.backend.queue() for scorer in scorers]
 
@@ -102,9 +104,16 @@ def score_stream(
         outcomes = [_queued(*each, row.name) for each in zip(scorers, queues, inputs, strict=True)]
         return together(outcomes).then(lambda outcomes: row._replace(outcomes=outcomes))
 
-    most_waiting = 0 if keep_pairs else MOST_WAITING
+    rows = drive(
+        pairs,
+        submit,
+        prepare=prepare,
+        memory_share=_memory_share,
+        threads_per_core=threads_per_core,
+        most_waiting=0 if keep_pairs else MOST_WAITING,
+    )
     with Notices() as notices:
-        for row in drive(pairs, submit, prepare=prepare, memory_share=_memory_share, most_waiting=most_waiting):
+        for row in rows:
             notices.add(row.notices)
             yield row
 

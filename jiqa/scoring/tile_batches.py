@@ -189,7 +189,7 @@ class TileBatcher(Batcher[Comparison]):
             rows, tiles, numbers = zip(*_filled(work[start : start + count], count), strict=True)
             images = stacked(tiles, [items[number].image for number in numbers])
             masks = None if items[numbers[0]].mask is None else stacked(tiles, [items[n].mask for n in numbers])
-            order = None if rows[:used] == tuple(range(used)) else np.int32(rows)
+            order = None if rows[:used] == tuple(range(used)) else np.array(rows, np.int32)
             owners = list(zip(numbers, range(used), strict=False))
             yield Call(functools.partial(moments, images, geometry_of(tiles), order, masks), owners)
 
