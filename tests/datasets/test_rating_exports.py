@@ -10,7 +10,7 @@ import pytest
 
 from jiqa import InputError
 from jiqa.experiment.config_files import describe_run, load_config
-from tests.datasets.test_tables import NAMES, as_text, as_workbook, read, savings
+from tests.datasets.test_ratings import NAMES, as_text, as_workbook, read, savings
 from tests.samples import write_files
 
 VOTES = np.array([[1, 2, 4.5], [5, 5, 4], [2.25, 1, 1], [3, 4, 3]])
@@ -126,6 +126,15 @@ def test_counts_are_not_averaged_as_raters_and_may_be_shares(folder):
         assert [e.score for e in read(folder, table, count_columns="2-4").examples] == [1, 1.125, 1.25, 1.375, 1.5]
     with pytest.raises(InputError, match="row 2: its counts of votes must be 0 or more, and not all 0"):
         read(folder, "image,1,2\nimages/a.jpg,0,0", count_columns="1,2")
+
+
+def test_a_count_with_its_thousands_marked_is_not_taken_for_a_fraction(folder):
+    table = "image;1;2\nimages/a.jpg;400;1.200"
+    with pytest.raises(InputError, match=r"'1.200' may be 1.2 or 1200; say which with --decimal"):
+        read(folder, table, count_columns="1,2")
+    assert [(e.score, e.votes) for e in read(folder, table, count_columns="1,2", decimal="comma").examples] == [
+        (1.75, 1600)
+    ]
 
 
 @pytest.mark.parametrize("heading", ["original", "Source", "ref_file", "content_id", "pristine", "src image"])

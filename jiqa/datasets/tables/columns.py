@@ -63,7 +63,7 @@ class TableLayout:
         """For each row, the numbers in its scores' or its winner's cells, or what is wrong with each."""
         columns = [self.columns.get("winner")] if self.is_pairs else self.scores
         texts = [row.cell(column) for row in self.rows for column in columns]
-        values = read_numbers(texts, self.decimal, self.delimiter)
+        values = read_numbers(texts, self.decimal, self.delimiter, are_counts=bool(self.grades))
         return [values[start : start + len(columns)] for start in range(0, len(values), len(columns))]
 
 

@@ -41,13 +41,17 @@ def _value(text: str, decimal: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def read_numbers(texts: Sequence[str], decimal: str, delimiter: str) -> list[float | str]:
+def read_numbers(texts: Sequence[str], decimal: str, delimiter: str, *, are_counts: bool = False) -> list[float | str]:
     """Each cell's value, or what is wrong with it. Without `decimal`, the column's other cells settle a `1,234`."""
     plain = [_plain(text) for text in texts]
     marks = decimal or ".,"
     values = [{m: v for m in marks if (v := _value(t, m)) is not None} if _NUMBER.fullmatch(t) else {} for t in plain]
     marks_thousands = any("." in text and "," in text for text in plain)
     proven = {next(iter(options)) for options in values if len(options) == 1}
+    # Where no cell proves a mark. Semicolons go with a decimal comma, and there a count of 1.200 may well be 1200.
+    likely = {"."}
+    if delimiter == ";":
+        likely = {","} if are_counts else {",", "."}
 
     def settle(text: str, options: dict[str, float]) -> float | str:
         if text.startswith("="):
@@ -57,7 +61,7 @@ def read_numbers(texts: Sequence[str], decimal: str, delimiter: str) -> list[flo
         if len(set(options.values())) == 1:
             return next(iter(options.values()))
         mark = "," if "," in text else "."
-        if proven == {mark} or (not proven and (mark == "." or delimiter == ";")):
+        if proven == {mark} or (not proven and mark in likely):
             return options[mark]
         if marks_thousands and proven == {_OTHER[mark]}:
             return options[_OTHER[mark]]
