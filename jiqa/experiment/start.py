@@ -20,8 +20,7 @@ from jiqa.models.own import OwnNetwork
 from jiqa.models.photo import FINDER
 from jiqa.models.variables import Variables, unfilled_layers, variable_shapes
 from jiqa.models.weights.files import locate
-from jiqa.models.weights.pretrained import load_pretrained
-from jiqa.models.weights.rescaling import with_rescaled_kernels
+from jiqa.models.weights.pretrained import load_pretrained, with_rescaled_kernels
 from jiqa.parts.method import Method
 from jiqa.scoring.saved_model import training_data_of
 from jiqa.scoring.shipped import read_any, read_fault_finder

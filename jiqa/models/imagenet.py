@@ -8,12 +8,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
+from flax.traverse_util import unflatten_dict
 
 from jiqa.models.plain import VGG16, AlexNet
 from jiqa.models.weights.files import locate, read_weights
 from jiqa.support import progress
 from jiqa.support.errors import InputError, choices, listing
+from jiqa.support.weights.convert import Place, Shape, convert
 
 log = logging.getLogger(__name__)
 
@@ -43,21 +44,15 @@ _NETWORKS = {"alexnet": AlexNet, "vgg16": VGG16}
 def convolutions(backbone: str, shapes: Mapping[str, tuple[int, ...]], weights: str | Path | None) -> dict[str, Any]:
     """The kernel and bias of each layer that `shapes` names, from these weights or else torchvision's."""
     path = locate(str(weights)) if weights else torchvision_weights(backbone)
-    tensors = read_weights(path, lambda name: name.startswith("features."))
-    theirs = {ours: name for name, (ours,) in _NETWORKS[backbone].checkpoint_names().items()}
-    layers = {}
-    problems = []
+    places = {theirs: ours for theirs, ours in _NETWORKS[backbone].checkpoint_names().items() if ours[0] in shapes}
+    tensors = read_weights(path, lambda name: name.rpartition(".")[0] in places)
+    wanted: dict[Place, Shape] = {}
     for name, shape in shapes.items():
-        kernel = tensors.get(f"{theirs[name]}.weight")
-        bias = tensors.get(f"{theirs[name]}.bias")
-        expected = (shape[3], shape[2], *shape[:2])
-        if kernel is None or bias is None or (kernel.shape, bias.shape) != (expected, shape[3:]):
-            problems.append(f"{theirs[name]} needs a weight of shape {expected}, and its bias")
-        else:
-            layers[name] = {"kernel": np.float32(kernel.transpose(2, 3, 1, 0)), "bias": np.float32(bias)}
+        wanted |= {("params", name, "kernel"): shape, ("params", name, "bias"): shape[-1:]}
+    values, problems = convert(tensors.items(), places, wanted)
     if problems:
         raise InputError(f"{path} does not hold torchvision's {backbone}. Name that network's.{listing(problems)}")
-    return layers
+    return dict(unflatten_dict(values)["params"])
 
 
 def torchvision_weights(backbone: str) -> Path:

@@ -11,15 +11,14 @@ import scipy.ndimage
 import scipy.special
 import skimage.data
 import torch
-from benchmarks.presets import stage_data
-from benchmarks.torch_networks import normalised
-from benchmarks.torch_shipped import DINOv2Small
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 from torch.nn import functional
 
 import jiqa
+from benchmarks.harness.presets import stage_data
+from benchmarks.peers.networks import normalised
 from jiqa.datasets.dataset import Example, LabelScale
 from jiqa.distortions import camera
 from jiqa.experiment.config_files import load_config
@@ -35,6 +34,7 @@ from jiqa.scoring.queue import finished
 from jiqa.scoring.readouts import AboveZero, FaultPenalisedScore
 from jiqa.support.faults import FAULTS
 from tests.samples import encoded, photo, write_sources
+from tests.torch_oracles import DINOv2Small
 
 pytestmark = pytest.mark.optimised
 

@@ -11,7 +11,7 @@ from benchmarks.peers.networks import normalised
 from jiqa import InputError, models
 from jiqa.models.architecture import NETWORKS
 from jiqa.models.variables import variable_shapes
-from jiqa.models.weights.rescaling import with_rescaled_kernels
+from jiqa.models.weights.pretrained import with_rescaled_kernels
 from tests import torch_oracles
 from tests.samples import photo
 
@@ -112,7 +112,7 @@ def test_weights_that_do_not_fit_are_refused(tmp_path, monkeypatch):
     safetensors.torch.save_file(tensors, file := tmp_path / "wrong.safetensors")
     with pytest.raises(InputError) as error:
         models.load_pretrained(network, shapes, file)
-    for problem in ("stray.weight has no place", "nothing for params/bn1/bias", "conv1.weight gives shape"):
+    for problem in ("stray.weight has no place", "nothing for params/bn1/bias", "conv1.weight has shape"):
         assert problem in str(error.value)
 
     file.write_bytes(file.read_bytes()[:5000])

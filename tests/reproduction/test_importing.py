@@ -180,7 +180,7 @@ def test_a_file_that_is_wrong_or_ambiguous_is_named(tmp_path, jiqa_cli):
         ("deepiqa", "absent"): "no such file",
         ("rankiqa", "renamed.h5"): "Add --variant",
         ("rankiqa", "Rank_live.html"): "not a whole Caffe model",
-        ("rankiqa", "FT_live.caffemodel"): "conv1_1 has shape (8, 3, 3, 3), and not (64, 3, 3, 3)",
+        ("rankiqa", "FT_live.caffemodel"): "conv1_1.weight has shape (8, 3, 3, 3), and not (64, 3, 3, 3)",
     }
     for (kind, name), message in cases.items():
         status, _, err = jiqa_cli("import", kind, tmp_path / name, "--out", tmp_path / "model")

@@ -5,12 +5,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
 
 from jiqa.models import Network
 from jiqa.models.architecture import Preprocessing
 from jiqa.models.network import EIGHT_BIT_STEP, OUTPUT_LAYER
 from jiqa.models.variables import Variables, variable_shapes
 from jiqa.support.errors import InputError, listing
+from jiqa.support.weights.convert import convert
 
 RAW_VALUES = Preprocessing(mean=(0.0, 0.0, 0.0), std=EIGHT_BIT_STEP)
 
@@ -26,27 +28,19 @@ def as_variables(
     file: Path, layers: Mapping[str, Layer], names: Mapping[str, Sequence[str]], network: Network, crop: int
 ) -> Variables:
     """`names` has, for each of the network's layers, those that it may go by in the file."""
-    params = {}
-    problems = []
-    for ours, shapes in variable_shapes(network, crop)["params"].items():
-        if len(found := [name for name in names[ours] if name in layers]) != 1:
-            problems.append(f"it has {len(found)} layers called {' or '.join(names[ours])}")
-            continue
-        weight, bias = layers[found[0]]
-        *window, inputs, outputs = shapes["kernel"].shape
-        wanted = (outputs, inputs, *window)
-        if np.squeeze(weight).shape != tuple(side for side in wanted if side > 1) or bias.size != outputs:
-            problems.append(f"{found[0]} has shape {weight.shape}, and not {wanted}")
-        elif not (np.isfinite(weight).all() and np.isfinite(bias).all()):
-            problems.append(f"{found[0]} has values that are not finite")
-        else:
-            kernel = np.moveaxis(weight.reshape(wanted), (0, 1), (-1, -2))
-            params[ours] = {"kernel": np.asarray(kernel, np.float32), "bias": np.asarray(bias, np.float32).ravel()}
+    shapes = {path: value.shape for path, value in flatten_dict(variable_shapes(network, crop)).items()}
+    found = {ours: [name for name in names[ours] if name in layers] for _, ours, _ in shapes}
+    unclear = [ours for ours in found if len(found[ours]) != 1]
+    places = {theirs[0]: (ours,) for ours, theirs in found.items() if ours not in unclear}
+    tensors = [(f"{name}.{kind}", value) for name in places for kind, value in layers[name]._asdict().items()]
+    values, problems = convert(tensors, places, shapes, optional=unclear)
+    problems += [f"{name} has values that are not finite" for name, value in tensors if not np.isfinite(value).all()]
+    problems += [f"it has {len(found[ours])} layers called {' or '.join(names[ours])}" for ours in unclear]
     if problems:
         raise InputError(
             f"{file} does not hold the authors' network. Name one of their released files.{listing(problems)}"
         )
-    return {"params": params}
+    return unflatten_dict(values)
 
 
 def reflected(variables: Variables) -> Variables:

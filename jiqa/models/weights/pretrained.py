@@ -1,6 +1,7 @@
-"""Import of torchvision-layout weights, from a file or from the Hugging Face hub."""
+"""Starts a network from published weights, in a file or on the Hugging Face hub."""
 
 import logging
+import math
 from collections.abc import Mapping
 from itertools import chain
 from pathlib import Path
@@ -14,19 +15,15 @@ from jiqa.models.imagenet import torchvision_weights
 from jiqa.models.network import LEFT_OUT, OUTPUT_LAYER, Network
 from jiqa.models.own import OwnNetwork
 from jiqa.models.weights.files import locate, names_in, read_weights
+from jiqa.ops.normalisation import BATCH_NORM_EPSILON
 from jiqa.support.errors import InputError, listing
+from jiqa.support.weights.convert import convert
 
 log = logging.getLogger(__name__)
 
 _TIMM_VGG_NAMES = {"pre_logits.fc1": "classifier.0", "pre_logits.fc2": "classifier.3", "head.fc": "classifier.6"}
 _TORCHVISION = "torchvision:"
 _ONLY_FOR_PRETRAINING = {"num_batches_tracked", "mask_token"}
-_TENSORS = {
-    "weight": [("params", "kernel"), ("params", "scale"), ("params", "embedding")],
-    "bias": [("params", "bias")],
-    "running_mean": [("batch_stats", "mean")],
-    "running_var": [("batch_stats", "var")],
-}
 
 
 def load_pretrained(network: Network, variables: Mapping[str, Any], weights: str | Path) -> dict[str, Any]:
@@ -56,33 +53,23 @@ def load_pretrained(network: Network, variables: Mapping[str, Any], weights: str
     places = network.checkpoint_names()
     if not places:
         raise InputError(f"{weights}: {type(network).__name__} has no pretrained form. Set its weights to 'random'.")
-    tensors = flatten_dict(dict(variables))
-    unfilled = {path for path in tensors if path[1] not in network.own_layers}
-    problems = []
-    files = [_checkpoint(name) for name in names_in(str(weights))]
-    for name, value in chain.from_iterable(read_weights(file, network.reads).items() for file in files):
+    places = {**places, **{timm: places[name] for timm, name in _TIMM_VGG_NAMES.items() if name in places}}
+
+    def is_used(name: str) -> bool:
         layer, _, kind = name.rpartition(".")
-        place = places.get(_TIMM_VGG_NAMES.get(layer, layer), ())
-        if kind in _ONLY_FOR_PRETRAINING or place == LEFT_OUT:
-            continue
-        candidates = [(collection, *place, leaf) for collection, leaf in _TENSORS.get(kind, [("params", kind)])]
-        path = next((path for path in candidates if path in tensors), None)
-        if path is None:
-            problems.append(f"{name} has no place in the network")
-            continue
-        unfilled.discard(path)
-        value = value if path[-1] == "embedding" else _to_flax_layout(value, tensors[path].ndim)
-        if value.shape == tensors[path].shape:
-            tensors[path] = jnp.asarray(value, jnp.float32)
-        elif OUTPUT_LAYER not in path:
-            problems.append(f"{name} gives shape {value.shape}, where the network has {tensors[path].shape}")
-    problems += [f"nothing for {'/'.join(path)}" for path in sorted(unfilled)]
+        return network.reads(name) and kind not in _ONLY_FOR_PRETRAINING and places.get(layer) != LEFT_OUT
+
+    files = [_checkpoint(name) for name in names_in(str(weights))]
+    tensors = chain.from_iterable(read_weights(file, is_used).items() for file in files)
+    given = flatten_dict(dict(variables))
+    shapes = {path: value.shape for path, value in given.items()}
+    values, problems = convert(tensors, places, shapes, optional=network.own_layers, any_width=[OUTPUT_LAYER])
     if problems:
         raise InputError(
             f"{weights} does not hold torchvision-layout weights for {type(network).__name__}. "
             f"Name weights of this network.{listing(problems)}"
         )
-    return unflatten_dict(tensors)
+    return unflatten_dict(given | {path: jnp.asarray(value) for path, value in values.items()})
 
 
 def _checkpoint(weights: str) -> Path:
@@ -112,7 +99,21 @@ def _in_flax_layout(variables: Mapping[str, Any], weights: str | Path) -> dict[s
     return unflatten_dict(tensors | filled, sep="/")
 
 
-def _to_flax_layout(value: np.ndarray, rank: int) -> np.ndarray:
-    if rank == 2:  # timm stores VGG's dense layers as convolutions
-        return value.reshape(len(value), -1).T
-    return value.transpose(2, 3, 1, 0) if value.ndim == 4 else value
+def with_rescaled_kernels(variables: Mapping[str, Any]) -> dict[str, Any]:
+    """The same function, in which each kernel that a batch norm follows has He's mean square, 2 / fan-in.
+
+    Batch norm undoes the scale of the kernel before it, so a checkpoint may have any. It still sets the pace of
+    learning: ten times the scale slows Adam by ten, and SGD by a hundred.
+    """
+    tensors = {path: np.asarray(value) for path, value in flatten_dict(dict(variables)).items()}
+    for *block, norm in [path[1:-1] for path in tensors if path[0] == "batch_stats" and path[-1] == "var"]:
+        kernel, scale = ("params", *block, norm.replace("bn", "conv"), "kernel"), ("params", *block, norm, "scale")
+        mean, variance = (("batch_stats", *block, norm, name) for name in ("mean", "var"))
+        if not (mean_square := float(np.square(tensors[kernel]).mean())):
+            continue
+        factor = math.sqrt(2 / math.prod(tensors[kernel].shape[:-1]) / mean_square)
+        # The epsilon does not scale with the variance, so the gain makes up for it.
+        gain = np.sqrt((tensors[variance] + BATCH_NORM_EPSILON / factor**2) / (tensors[variance] + BATCH_NORM_EPSILON))
+        for path, multiple in {kernel: factor, mean: factor, variance: factor**2, scale: gain}.items():
+            tensors[path] = tensors[path] * multiple
+    return unflatten_dict(tensors)
