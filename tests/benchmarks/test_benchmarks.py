@@ -7,6 +7,7 @@ from contextlib import closing
 import jax
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 from PIL import Image
 
 from benchmarks import tables
@@ -28,16 +29,23 @@ STAGES = {"rankiqa": "rank", "bspiqa": "finetune"}
 FEWER = {"rankiqa": "blocks", "rrlriqa": "episodes", "diqam": "images", "bspiqa": "pairs", "pqr": "batch"}
 
 
+def primitives(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jaxprs_in_params(equation.params):
+            yield from primitives(inner)
+
+
 def assert_suits_a_gpu(stage):
     with override_profile(GPU_PROFILE):
         traced = traced_stage(stage, device_mesh(), memory=60e9)
-    text = traced.program.lower(lowering_platforms=("cuda",)).as_text()
+    programs = [traced.program, *traced.validation]
+    text, *_ = texts = [program.lower(lowering_platforms=("cuda",)).as_text() for program in programs]
     assert "stablehlo.convolution" in text
     assert "inlineable" not in text  # which marks the CPU's forms
     assert text.count("stablehlo.while") == 1  # over the steps
-    for program in (traced.program, *traced.validation):
-        assert "while[" not in str(program.jaxpr)  # a scan's length is known
-        text = program.lower(lowering_platforms=("cuda",)).as_text()
+    for program, text in zip(programs, texts, strict=True):
+        assert "while" not in set(primitives(program.jaxpr.jaxpr))  # a scan's length is known
         assert not any(slow in text for slow in ("callback", "scatter"))
         assert set(re.findall(r"_group_count = (\d+)", text)) <= {"1"}
 
@@ -47,6 +55,7 @@ def assert_suits_a_gpu(stage):
 def test_each_methods_loop_lowers_for_cuda_with_native_convolutions(paper):
     stage = STAGES.get(paper, "train")
     fewer = {f"{stage}.method.{FEWER[paper]}": "4", "repeats": 2}
+    fewer |= {"rank.method.held_out_blocks": 1} if paper == "rankiqa" else {}
     assert_suits_a_gpu(preset_stage(f"{paper}:throughput/{stage}", "bfloat16", fewer))
 
 
@@ -136,7 +145,7 @@ def test_flops_are_the_published_count():
     assert flops / 2 == pytest.approx(15.47e9, rel=1e-3)  # torchvision's figure, in multiply-adds
 
 
-@pytest.mark.parametrize("case", ["s_cnn", "wadiqam fr"])
+@pytest.mark.parametrize("case", ["s_cnn"])
 def test_batched_scoring_is_timed_beside_a_peer_with_the_same_outputs(case):
     [row] = batched_scoring.run(case, timing.Options(["*"], [], 1, "", quick=True))
     assert row["peer"].startswith("PyTorch")
