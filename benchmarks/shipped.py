@@ -14,7 +14,7 @@ from pathlib import Path
 from benchmarks.harness.photographs import linked, write_photographs
 from benchmarks.harness.processes import Cost, cost_of_python
 from jiqa.images.folders import find_images
-from jiqa.scoring.catalogue import METRICS
+from jiqa.scoring.catalogue import CLASSICAL, METRICS
 
 _COUNTS = {"photo": 12, "photo-lite": 100}  # of photographs, for a rate
 
@@ -53,7 +53,7 @@ def many_files(photographs: list[Path], scratch: Path) -> None:
 def large_photograph(photographs: list[Path], scratch: Path) -> None:
     with ProcessPoolExecutor(1) as apart:  # a child's peak size starts at its parent's
         apart.submit(write_photographs, scratch / "large", [(6144, 8192)] * 2, ".jpg").result()
-    for model in (*_COUNTS, *METRICS):
+    for model in (*_COUNTS, *CLASSICAL):
         print(f"{model}: two photographs of 50 megapixels in {_score(scratch / 'large', model).gigabytes:.2f} GB")
 
 

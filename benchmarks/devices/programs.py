@@ -12,8 +12,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from benchmarks.harness.presets import SCORERS, PresetStage, preset_scoring, preset_stage
+from jiqa.metrics.distance import Distance
 from jiqa.models import DISTS, LPIPS, Network
-from jiqa.models.perceptual.distance import Distance
 from jiqa.models.variables import output_count, variable_shapes
 from jiqa.scoring.batching import chunk_program, chunk_size, outputs_of
 from jiqa.support.devices import AXIS, device_profile

@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     from jiqa.datasets.opening import DATABASES
     from jiqa.experiment.presets import shipped_configs, shipped_presets
-    from jiqa.scoring.catalogue import ALIASES, METRICS, PERCEPTUAL, SHIPPED, describe_scale
+    from jiqa.scoring.catalogue import ALIASES, METRICS, SHIPPED, describe_scale
     from jiqa.support.registry import registered_by_plugins
 
     print("Scorers, for --model")
@@ -19,7 +19,7 @@ def run(options: argparse.Namespace) -> int:
         first, *others = (alias for alias, meant in ALIASES.items() if meant == name)
         also = f"; also named {' and '.join(others)}" if others else ""
         print(f"  {first:12}{describe_scale((0, 100), True):42}{name}: {model.about}{also}")
-    for name, entry in (METRICS | PERCEPTUAL).items():
+    for name, entry in METRICS.items():
         scale = describe_scale(entry.score_range, entry.higher_is_better)
         print(f"  {name:12}{scale:29}{'needs --ref' * entry.needs_reference:13}{entry.about}")
     if added := registered_by_plugins():

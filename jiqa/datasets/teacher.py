@@ -8,7 +8,8 @@ from jiqa.datasets.dataset import Example
 from jiqa.datasets.store import ImageStore, distorted
 from jiqa.datasets.survey import content_hash, files_of
 from jiqa.distortions import Distortion
-from jiqa.metrics import any_size, vsi
+from jiqa.metrics.tiled import in_tiles
+from jiqa.metrics.vsi import VSI, vsi
 from jiqa.support.cache import cached
 
 _NAMESPACE = "vsi-1"  # its version is raised when VSI or a distortion changes its values
@@ -24,7 +25,7 @@ def vsi_of_pair(image: np.ndarray, reference: np.ndarray) -> float:
 def vsi_of_stored(store: ImageStore, example: Example, image: int, reference: int) -> float:
     """VSI of an example whose files have these store numbers. They are decoded only if the value is not cached."""
     identity = [store.hashes[file] for file in files_of(example)]
-    return float(cached(_NAMESPACE, identity, lambda: any_size.vsi(store.pixels(image), store.pixels(reference))))
+    return float(cached(_NAMESPACE, identity, lambda: _in_tiles(store.pixels(image), store.pixels(reference))))
 
 
 def vsi_of_levels(store: ImageStore, source: Example, recipe: Sequence[Distortion], numbers: np.ndarray) -> list[float]:
@@ -38,4 +39,8 @@ def vsi_of_levels(store: ImageStore, source: Example, recipe: Sequence[Distortio
         return store.pixels(numbers[kind, level])
 
     identity = [content_hash(pristine), source.name, [(d.name, d.strengths) for d in recipe]]  # the name seeds noise
-    return list(cached(_NAMESPACE, identity, lambda: [any_size.vsi(whole(*case), pristine) for case in cases]).tolist())
+    return list(cached(_NAMESPACE, identity, lambda: [_in_tiles(whole(*case), pristine) for case in cases]).tolist())
+
+
+def _in_tiles(image: np.ndarray, reference: np.ndarray) -> float:
+    return float(in_tiles(VSI(), image, reference))

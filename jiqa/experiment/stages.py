@@ -23,12 +23,12 @@ from jiqa.methods.fitted.features import FrozenFeatures
 from jiqa.methods.fitted.fitter import FitStage
 from jiqa.models import Network
 from jiqa.models.variables import Variables, starting_variables
-from jiqa.models.weights.files import JOINER, names_in
 from jiqa.parts.method import Method
 from jiqa.parts.stage_data import StageData
 from jiqa.scoring.model import Model
 from jiqa.scoring.queue import Pending
 from jiqa.support.devices import compute_dtype
+from jiqa.support.weights.files import JOINER, names_in
 from jiqa.training.logs import MetricsLog
 from jiqa.training.loop import Trained
 from jiqa.training.repeat import Repeat

@@ -19,12 +19,12 @@ from jiqa.models.network import Network
 from jiqa.models.own import OwnNetwork
 from jiqa.models.photo import FINDER
 from jiqa.models.variables import Variables, unfilled_layers, variable_shapes
-from jiqa.models.weights.files import locate
 from jiqa.models.weights.pretrained import load_pretrained, with_rescaled_kernels
 from jiqa.parts.method import Method
 from jiqa.scoring.saved_model import training_data_of
 from jiqa.scoring.shipped import read_any, read_fault_finder
 from jiqa.support.errors import InputError, listing
+from jiqa.support.weights.files import locate
 from jiqa.training.stage import Stage
 
 log = logging.getLogger(__name__)

@@ -20,7 +20,7 @@ from jiqa.datasets.tables.tool_scores import ToolScores, read_tool_scores
 from jiqa.evaluation.agreement import headline
 from jiqa.evaluation.predictions import Predictions
 from jiqa.experiment.data import HELD_OUT
-from jiqa.scoring.catalogue import METRICS, PERCEPTUAL, shipped_name
+from jiqa.scoring.catalogue import METRICS, shipped_name
 from jiqa.scoring.learned import model_scorer
 from jiqa.scoring.loading import load, split_options
 from jiqa.scoring.model import Model
@@ -197,7 +197,7 @@ def _direction(path: Path, scores: ToolScores) -> bool:
     if scores.higher_is_better is not None:
         return scores.higher_is_better
     model = (scores.model or scores.heading).partition(":")[0].lower()
-    if entry := (METRICS | PERCEPTUAL).get(model):
+    if entry := METRICS.get(model):
         return entry.higher_is_better
     if shipped_name(model):
         return True

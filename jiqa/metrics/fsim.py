@@ -1,23 +1,20 @@
 """The feature similarity index, FSIM and FSIMc (Zhang, Zhang, Mou and Zhang, 2011)."""
 
 import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jiqa.metrics.planes import mix, per_image, reduced_mask
-from jiqa.metrics.similarity import (
-    SCHARR,
-    frequencies,
-    gradient_magnitude,
-    log_gabor,
-    scale_factor,
-    similarity,
-    weighted_mean,
-)
+from jiqa.metrics.metric import LocalMetric, Patch, Planes
+from jiqa.metrics.pixels import mix
+from jiqa.metrics.similarity import frequencies, greater_weight, inner, log_gabor, scale_factor, scharr, similarity
+from jiqa.metrics.tiling import Moments
+from jiqa.metrics.whole import per_image
 from jiqa.ops.colour import Luma
-from jiqa.ops.filters import box_reduce
 from jiqa.ops.guarded import median, real_power, root
 
 _Y, _I, _Q = (0.299, 0.587, 0.114), (0.596, -0.274, -0.322), (0.211, -0.523, 0.312)
@@ -53,7 +50,7 @@ def fsim(
         >>> round(float(jiqa.metrics.fsim(reference / 2, reference)), 2)
         0.8
     """
-    return per_image(_fsim, [image, reference], "fsim", data_range, luma, border, mask, chromatic=chromatic)
+    return per_image(FSIM(chromatic), [image, reference], data_range, luma, border, mask)
 
 
 def fsim_map(
@@ -75,27 +72,41 @@ def fsim_map(
         >>> jiqa.metrics.fsim_map(reference / 2, reference).shape
         (32, 32)
     """
-    return per_image(_map, [image, reference], "fsim", data_range, chromatic=chromatic)
+    return per_image(FSIM(chromatic), [image, reference], data_range, as_map=True)
 
 
-def _fsim(image: Array, reference: Array, chromatic: bool, mask: Array | None = None) -> Array:
-    return weighted_mean(*_similarity_and_weight(image, reference, chromatic), reduced_mask(mask, scale_factor(image)))
+@dataclass(frozen=True)
+class FSIM(LocalMetric):
+    chromatic: bool = True
 
+    name = "fsim"
+    smallest_side = 8
+    uses_ffts = True
+    takes_tiles = False  # its Fourier transforms span the whole image
 
-def _map(image: Array, reference: Array, chromatic: bool) -> Array:
-    return _similarity_and_weight(image, reference, chromatic)[0]
+    def prepare(self, images: Planes) -> list[Planes]:
+        colours = images.colours().reduced(scale_factor(images.size), "constant")
+        luma = colours.mapped(partial(mix, weights=_Y)).stacked()
+        return [(colours + luma + luma.mapped(_phase_congruency)).padded(1, "constant")]
 
+    def local(self, patch: Patch) -> list[Array]:
+        x, y, luma, congruency = patch.planes
+        pc1, pc2 = inner(congruency)
+        g1, g2 = scharr(luma)
+        local = similarity(pc1, pc2, 0.85) * similarity(g1, g2, 160)
+        if self.chromatic and len(x) == 3:
+            s_i, s_q = (similarity(mix(inner(x), row), mix(inner(y), row), 200) for row in (_I, _Q))
+            local *= real_power(s_i * s_q, 0.03)
+        return [1 - local]
 
-def _similarity_and_weight(image: Array, reference: Array, chromatic: bool) -> tuple[Array, Array]:
-    pair = [box_reduce(planes, scale_factor(image), "constant") for planes in (image, reference)]
-    luma = jnp.stack([mix(planes, _Y) for planes in pair])
-    pc1, pc2 = _phase_congruency(luma)
-    g1, g2 = gradient_magnitude(luma, SCHARR)
-    local = similarity(pc1, pc2, 0.85) * similarity(g1, g2, 160)
-    if chromatic and len(image) == 3:
-        s_i, s_q = (similarity(mix(pair[0], row), mix(pair[1], row), 200) for row in (_I, _Q))
-        local *= real_power(s_i * s_q, 0.03)
-    return local, jnp.maximum(pc1, pc2)
+    def weight(self, patch: Patch) -> Array:
+        return greater_weight(*patch.planes[3])
+
+    def finish(self, levels: list[Moments]) -> Any:
+        return 1 - levels[0].mean[0]
+
+    def map(self, images: Planes) -> Array:
+        return 1 - self.first_terms(images)[0]
 
 
 def _filters(height: int, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

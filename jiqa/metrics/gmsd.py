@@ -1,13 +1,17 @@
 """Gradient magnitude similarity deviation (Xue, Zhang, Mou and Bovik, 2014)."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jiqa.metrics.planes import grey, per_image, reduced_mask
+from jiqa.metrics.metric import LocalMetric, Patch, Planes
 from jiqa.metrics.similarity import similarity
+from jiqa.metrics.tiling import Moments
+from jiqa.metrics.whole import per_image
 from jiqa.ops.colour import Luma
-from jiqa.ops.cpu.fusion import fusion_barrier
-from jiqa.ops.filters import box_reduce, pad_planes, shifts
+from jiqa.ops.filters import shifts
 from jiqa.ops.guarded import root
 
 
@@ -40,7 +44,7 @@ def gmsd(
         >>> round(float(jiqa.metrics.gmsd(reference / 2, reference)), 2)
         0.05
     """
-    return per_image(_gmsd, [image, reference], "gmsd", data_range, luma, border, mask, round_grey=round_grey)
+    return per_image(GMSD(round_grey), [image, reference], data_range, luma, border, mask)
 
 
 def gmsd_map(image: ArrayLike, reference: ArrayLike, *, data_range: float | None = None) -> Array:
@@ -59,12 +63,34 @@ def gmsd_map(image: ArrayLike, reference: ArrayLike, *, data_range: float | None
         >>> jiqa.metrics.gmsd_map(reference / 2, reference).shape
         (16, 16)
     """
-    return per_image(_map, [image, reference], "gmsd", data_range, round_grey=True)
+    return per_image(GMSD(), [image, reference], data_range, as_map=True)
 
 
-def gradient_similarity(x: Array, y: Array) -> Array:
-    """The similarity at each place where a 3x3 window fits."""
-    return similarity(_prewitt(x), _prewitt(y), 170 * 3**2)  # the authors divide each gradient by 3
+@dataclass(frozen=True)
+class GMSD(LocalMetric):
+    round_grey: bool = True
+
+    name = "gmsd"
+    smallest_side = 4
+    needs_variance = True
+
+    def prepare(self, images: Planes) -> list[Planes]:
+        return [images.grey(self.round_grey).reduced(2, "constant").padded(1, "constant")]
+
+    def local(self, patch: Patch) -> list[Array]:
+        x, y = patch.planes
+        return [1 - similarity(_prewitt(x), _prewitt(y), 170 * 3**2)]  # the authors divide each gradient by 3
+
+    def finish(self, levels: list[Moments]) -> Any:
+        [(count, _, [variance])] = levels
+        xp = variance.__array_namespace__()
+        return root(variance * count / xp.maximum(count - 1, 1))
+
+    def map(self, images: Planes) -> Array:
+        return 1 - self.first_terms(images)[0]
+
+    def as_loss(self, value: Array) -> Array:
+        return value
 
 
 def _prewitt(plane: Array) -> Array:
@@ -73,16 +99,3 @@ def _prewitt(plane: Array) -> Array:
     down = sum(above - below for above, below in zip(top, bottom, strict=True))
     across = sum(left - right for left, _, right in (top, middle, bottom))
     return root(jnp.square(down) + jnp.square(across))
-
-
-def _map(image: Array, reference: Array, round_grey: bool) -> Array:
-    halved = (box_reduce(grey(x, round_grey), 2, "constant") for x in (image, reference))
-    return gradient_similarity(*(fusion_barrier(pad_planes(x, (1, 1), (1, 1), "constant")) for x in halved))
-
-
-def _gmsd(image: Array, reference: Array, round_grey: bool, mask: Array | None = None) -> Array:
-    local = 1 - _map(image, reference, round_grey)
-    if (shares := reduced_mask(mask, 2)) is None:
-        return root(local.var(ddof=1))
-    squares = (local - jnp.average(local, weights=shares)) ** 2
-    return root((shares * squares).sum() / jnp.maximum(shares.sum() - 1, 1))

@@ -1,8 +1,9 @@
 """The natural image quality evaluator (Mittal, Soundararajan and Bovik, 2013)."""
 
 import functools
+from dataclasses import dataclass
 from importlib import resources
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,11 @@ import numpy as np
 import safetensors.numpy
 from jaxtyping import Array, ArrayLike
 
-from jiqa.metrics.planes import grey, in_parts, per_image
-from jiqa.metrics.scene_statistics import Sums, fit_asymmetric, halved, neighbour_products, normalised
+from jiqa.metrics.metric import Metric, Planes
+from jiqa.metrics.scene_statistics import NEIGHBOURS, WINDOW_SIDE, Sums, at_both_scales, fit_asymmetric, normalised
+from jiqa.metrics.whole import in_parts, per_image
 from jiqa.ops.guarded import root
+from jiqa.ops.windows import sums_by_sign
 
 BLOCK = 96
 FEATURES = 36
@@ -78,31 +81,40 @@ def niqe(image: ArrayLike, model: PristineModel | None = None) -> Array:
 
 def block_features(image: ArrayLike) -> tuple[Array, Array]:
     """`[..., blocks, 36]`, NaN where a flat block has no value, and each block's sharpness."""
-    features, sharpness = per_image(_block_features, [image], "niqe")
+    features, sharpness = per_image(BlockFeatures(), [image])
     return features, sharpness
 
 
-def whole_blocks(image: np.ndarray) -> np.ndarray:
+def whole_blocks(image: Any) -> Any:
     """All that NIQE looks at. Trimmed to this first, images of all sizes share a few programs."""
     height, width = (size // BLOCK * BLOCK for size in image.shape[:2])
     return image[:height, :width]
+
+
+@dataclass(frozen=True)
+class BlockFeatures(Metric):
+    """Its sums are of each block, and its programs are for each count of blocks."""
+
+    name = "niqe"
+    smallest_side = BLOCK
+    takes_tiles = False
+
+    def measure(self, images: Planes) -> tuple[Array, Array]:
+        scales = at_both_scales(images.grey(rounded=True).mapped(whole_blocks))
+        (fine, sigma), (coarse, _) = (normalised(scale.padded(WINDOW_SIDE // 2, "edge").each[0]) for scale in scales)
+        by_scale = (_blocks(fine, BLOCK), _blocks(coarse, BLOCK // 2))
+        features = [in_parts(_statistics, blocks, 5 * blocks[0].size) for blocks in by_scale]
+        return jnp.hstack(features), _blocks(sigma, BLOCK).mean(axis=(1, 2))
 
 
 def _blocks(plane: Array, side: int) -> Array:
     return plane.reshape(-1, side, plane.shape[1] // side, side).swapaxes(1, 2).reshape(-1, side, side)
 
 
-def _block_features(planes: Array) -> tuple[Array, Array]:
-    whole = grey(planes)[: planes.shape[1] // BLOCK * BLOCK, : planes.shape[2] // BLOCK * BLOCK]
-    (fine, sigma), (coarse, _) = normalised(whole, "edge"), normalised(halved(whole), "edge")
-    by_scale = (_blocks(fine, BLOCK), _blocks(coarse, BLOCK // 2))
-    features = [in_parts(_statistics, blocks, 5 * blocks[0].size) for blocks in by_scale]
-    return jnp.hstack(features), _blocks(sigma, BLOCK).mean(axis=(1, 2))
-
-
 def _statistics(blocks: Array) -> Array:
-    """[blocks, 18]"""
-    fit = fit_asymmetric(Sums.of(jnp.stack([blocks, *neighbour_products(blocks)])), blocks[0].size)
+    """[blocks, 18]. The neighbours wrap around within a block."""
+    samples = jnp.stack([blocks, *(blocks * jnp.roll(blocks, shift, axis=(1, 2)) for shift in NEIGHBOURS)])
+    fit = fit_asymmetric(Sums(*sums_by_sign(samples)), blocks[0].size)
     left = jnp.where(fit.has_left, fit.left_rms * fit.width_per_rms, jnp.nan)
     right = jnp.where(fit.has_right, fit.right_rms * fit.width_per_rms, jnp.nan)
     mean = jnp.where(fit.has_left & fit.has_right, fit.mean, jnp.nan)

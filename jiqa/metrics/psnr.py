@@ -1,9 +1,13 @@
 """Peak signal-to-noise ratio."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jiqa.metrics.planes import per_image
+from jiqa.metrics.metric import Metric, Planes
+from jiqa.metrics.whole import per_image
 from jiqa.ops.colour import Luma
 from jiqa.ops.filters import as_floats
 
@@ -34,7 +38,7 @@ def psnr(
         >>> round(float(jiqa.metrics.psnr(np.full((8, 8, 3), 0.5), np.full((8, 8, 3), 0.6))), 3)
         20.0
     """
-    return per_image(_psnr, [image, reference], "psnr", data_range, luma, border, mask)
+    return per_image(PSNR(), [image, reference], data_range, luma, border, mask)
 
 
 def psnr_map(image: ArrayLike, reference: ArrayLike, *, data_range: float | None = None) -> Array:
@@ -52,15 +56,28 @@ def psnr_map(image: ArrayLike, reference: ArrayLike, *, data_range: float | None
         >>> jiqa.metrics.psnr_map(np.zeros((8, 8, 3)), np.ones((8, 8, 3))).shape
         (8, 8)
     """
-    return per_image(_map, [image, reference], "psnr", data_range)
+    return per_image(PSNR(), [image, reference], data_range, as_map=True)
 
 
-def _psnr(image: Array, reference: Array, mask: Array | None = None) -> Array:
-    # Back in the layout that images have in memory, so that this is one straight pass over them.
-    squares = jnp.moveaxis(as_floats(image) - reference, 0, -1) ** 2
-    error = squares.mean() if mask is None else jnp.average(squares.mean(axis=-1), weights=mask)
-    return jnp.where(error == 0, jnp.inf, 10 * jnp.log10(255**2 / jnp.where(error == 0, 1, error)))
+@dataclass(frozen=True)
+class PSNR(Metric):
+    """It has no window, so it needs neither preparing nor tiles."""
+
+    name = "psnr"
+    smallest_side = 1
+    takes_any_bands = True
+
+    def measure(self, images: Planes) -> Any:
+        return _decibels(images.mean_squared_difference())
+
+    def map(self, images: Planes) -> Array:
+        image, reference = images.each
+        return jnp.minimum(_decibels(jnp.mean((as_floats(image) - reference) ** 2, axis=0)), 60)
+
+    def as_loss(self, value: Array) -> Array:
+        return -jnp.minimum(value, 100)
 
 
-def _map(image: Array, reference: Array) -> Array:
-    return -10 * jnp.log10(jnp.maximum(jnp.mean((as_floats(image) - reference) ** 2, axis=0) / 255**2, 1e-6))
+def _decibels(error: Any) -> Any:
+    xp = error.__array_namespace__()
+    return xp.where(error == 0, xp.inf, 10 * xp.log10(255**2 / xp.where(error == 0, 1, error)))

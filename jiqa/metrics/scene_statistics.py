@@ -1,6 +1,7 @@
 """The statistics behind NIQE and BRISQUE: normalised luminance, and generalised Gaussians fitted to it."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,14 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jiqa.ops.cpu.fusion import unfused_on_cpu
-from jiqa.ops.filters import Border, gaussian_taps, pad_planes, shifts, weighted_sum
+from jiqa.metrics.metric import Planes
+from jiqa.ops.filters import gaussian_taps
 from jiqa.ops.guarded import ratio, root
-from jiqa.ops.resizing import resize
+from jiqa.ops.windows import contrast_normalised
 from jiqa.support.integers import ceil_div
 
-NEIGHBOURS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
-_WINDOW = gaussian_taps(7, 7 / 6)
+NEIGHBOURS = ((0, 1), (1, 0), (1, 1), (1, -1))  # the next pixel across, down, and along both diagonals
+WINDOW_SIDE = 7
 _SHAPES = np.arange(200, 10_001) / 1000
 _GAMMA_1, _GAMMA_2, _GAMMA_3 = np.vectorize(math.gamma)(np.array([[1], [2], [3]]) / _SHAPES)
 _MOMENT_RATIOS = _GAMMA_2**2 / (_GAMMA_1 * _GAMMA_3)  # rises with the shape
@@ -23,34 +24,15 @@ _WIDTH_PER_RMS = np.sqrt(_GAMMA_1 / _GAMMA_3)
 _MEAN_PER_WIDTH = _GAMMA_2 / _GAMMA_1
 
 
-def halved(plane: Array) -> Array:
-    return resize(plane, (ceil_div(plane.shape[0], 2), ceil_div(plane.shape[1], 2)), "bicubic", scale=0.5)
+def at_both_scales(grey: Planes) -> Iterator[Planes]:
+    height, width = grey.size
+    yield grey
+    yield grey.resized((ceil_div(height, 2), ceil_div(width, 2)), "bicubic", scale=0.5)
 
 
-def normalised(plane: Array, border: Border) -> tuple[Array, Array]:
-    return normalised_within(pad_planes(plane, (3, 3), (3, 3), border))
-
-
-def normalised_within(padded: Array) -> tuple[Array, Array]:
-    """X = (I - μ) / (σ + 1) under a 7x7 Gaussian, and σ, where that window fits.
-
-    The moments are of differences from the window's centre. E[I²] - μ² would lose σ to float32's rounding, and would
-    make X in flat areas a noise that differs from one device to the next.
-    """
-
-    def along_rows(padded: Array) -> tuple[Array, Array]:
-        seen = shifts(padded, 7, 1)
-        offsets = [value - seen[3] for value in seen]
-        return weighted_sum(_WINDOW, offsets), weighted_sum(_WINDOW, [offset**2 for offset in offsets])
-
-    def along_columns(padded: Array, first: Array, second: Array) -> tuple[Array, Array]:
-        seen = shifts(padded[:, 3:-3], 7, 0)
-        rows = list(zip([value - seen[3] for value in seen], shifts(first, 7, 0), shifts(second, 7, 0), strict=True))
-        mean = weighted_sum(_WINDOW, [m + d for d, m, _ in rows])
-        sigma = root(weighted_sum(_WINDOW, [s + d * (2 * m + d) for d, m, s in rows]) - mean**2)
-        return -mean / (sigma + 1), sigma
-
-    return unfused_on_cpu(along_columns, padded, *unfused_on_cpu(along_rows, padded))
+def normalised(plane: Array) -> tuple[Array, Array]:
+    """X = (I - μ) / (σ + 1) under a 7x7 Gaussian, and σ, where that window fits."""
+    return contrast_normalised(plane, gaussian_taps(WINDOW_SIDE, 7 / 6))
 
 
 class AsymmetricFit(NamedTuple):
@@ -64,18 +46,13 @@ class AsymmetricFit(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """All that a fit needs of its samples."""
+    """All that a fit needs of its samples, as `ops.windows.sums_by_sign` gives it."""
 
     left_count: Any  # of those below 0
     right_count: Any
     left_square: Any
     right_square: Any
     magnitude: Any
-
-    @classmethod
-    def of(cls, x: Array, axis: int | tuple[int, int] = (-2, -1)) -> "Sums":
-        terms = x < 0, x > 0, jnp.minimum(x, 0) ** 2, jnp.maximum(x, 0) ** 2, jnp.abs(x)
-        return cls(*(jnp.sum(term, axis, x.dtype) for term in terms))
 
     @property
     def square(self) -> Any:
@@ -103,8 +80,3 @@ def symmetric_shape(sums: Sums, count: float | Array) -> Array:
 
 def _nearest(rising: np.ndarray, value: Array) -> Array:
     return jnp.searchsorted(jnp.asarray((rising[1:] + rising[:-1]) / 2, value.dtype), lax.stop_gradient(value))
-
-
-def neighbour_products(x: Array, neighbours: Any = NEIGHBOURS) -> list[Array]:
-    """With the next pixel across, down, and along both diagonals, wrapping around."""
-    return [x * jnp.roll(x, shift, axis=(-2, -1)) for shift in neighbours]

@@ -1,13 +1,14 @@
 """The terms that the full-reference metrics share."""
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jiqa.ops.filters import pad_planes, separable
+from jiqa.ops.filters import separable
 from jiqa.ops.guarded import root
 
-SCHARR = (3 / 16, 10 / 16, 3 / 16)
-LEAST_WEIGHT = 1e-7  # so that where no pixel has weight, as on flat images, the mean is a plain one
+_SCHARR = (3 / 16, 10 / 16, 3 / 16)
+_LEAST_WEIGHT = 1e-7  # so that where no pixel has weight, as on flat images, the mean is a plain one
 
 
 def similarity(a: Array, b: Array, c: float) -> Array:
@@ -15,19 +16,20 @@ def similarity(a: Array, b: Array, c: float) -> Array:
     return 1 - (a - b) ** 2 / (a**2 + b**2 + c)
 
 
-def scale_factor(planes: Array | np.ndarray) -> int:
+def scale_factor(size: tuple[int, int]) -> int:
     """The reduction that brings the shorter side near 256. Halves round up, as in MATLAB."""
-    return max(1, (min(planes.shape[-2:]) + 128) // 256)
+    return max(1, (min(size) + 128) // 256)
 
 
-def gradient_magnitude(plane: Array, smoothing: tuple[float, float, float]) -> Array:
-    return gradient_within(pad_planes(plane, (1, 1), (1, 1), "constant"), smoothing)
-
-
-def gradient_within(plane: Array, smoothing: tuple[float, float, float]) -> Array:
-    """The magnitude, where the 3x3 window fits."""
+def scharr(planes: Array) -> Array:
+    """The gradient's magnitude, where the 3x3 window fits."""
     difference = (1.0, 0.0, -1.0)
-    return root(separable(plane, smoothing, difference) ** 2 + separable(plane, difference, smoothing) ** 2)
+    return root(separable(planes, _SCHARR, difference) ** 2 + separable(planes, difference, _SCHARR) ** 2)
+
+
+def inner(planes: Array) -> Array:
+    """The middles of the 3x3 windows that fit."""
+    return planes[..., 1:-1, 1:-1]
 
 
 def frequencies(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -41,6 +43,6 @@ def log_gabor(radius: np.ndarray, centre: float, sigma: float) -> np.ndarray:
     return np.exp(-(np.log(safe / centre) ** 2) / (2 * sigma**2)) * (radius > 0)
 
 
-def weighted_mean(values: Array, weights: Array, mask: Array | None = None) -> Array:
-    weights = weights + LEAST_WEIGHT if mask is None else (weights + LEAST_WEIGHT) * mask
-    return 1 - ((1 - values) * weights).sum() / weights.sum()
+def greater_weight(first: Array, second: Array) -> Array:
+    """A place counts as much as it stands out in either image."""
+    return jnp.maximum(inner(first), inner(second)) + _LEAST_WEIGHT

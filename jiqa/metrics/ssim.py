@@ -1,16 +1,19 @@
 """SSIM (Wang, Bovik, Sheikh and Simoncelli, 2004) and MS-SSIM (Wang, Simoncelli and Bovik, 2003)."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jiqa.metrics.planes import grey, mean_in_strips, per_image, reduced_mask
+from jiqa.metrics.metric import LocalMetric, Patch, Planes
 from jiqa.metrics.similarity import scale_factor
-from jiqa.ops.colour import Luma, shaved
-from jiqa.ops.filters import Border, box_reduce, gaussian_taps, pad_planes, separable
+from jiqa.metrics.tiling import Moments
+from jiqa.metrics.whole import per_image
+from jiqa.ops.colour import Luma
+from jiqa.ops.filters import Border, gaussian_taps, pad_planes, separable, weighted_sum
 from jiqa.ops.guarded import power
 from jiqa.ops.resizing import resize
 from jiqa.support.errors import InputError, choices
@@ -19,34 +22,16 @@ WindowName: TypeAlias = Literal["gaussian", "uniform"]
 Edges: TypeAlias = Literal["valid", "reflect", "replicate"]
 
 
-class Window(NamedTuple):
+class _Window(NamedTuple):
     taps: tuple[float, ...]
     correction: float = 1.0  # of its variances
 
 
-WINDOWS = {"gaussian": Window(tuple(gaussian_taps(11, 1.5))), "uniform": Window((1 / 7,) * 7, 49 / 48)}
-WINDOW = WINDOWS["gaussian"].taps
-PADDINGS: dict[str, Border | None] = {"valid": None, "reflect": "reflect", "replicate": "edge"}
+_GAUSSIAN = _Window(tuple(gaussian_taps(11, 1.5)))
+_WINDOWS = {"gaussian": _GAUSSIAN, "uniform": _Window((1 / 7,) * 7, 49 / 48)}
+_PADDINGS: dict[str, Border | None] = {"valid": None, "reflect": "reflect", "replicate": "edge"}
 _C1, _C2 = (0.01 * 255) ** 2, (0.03 * 255) ** 2
-SCALE_WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
-
-
-class Form(NamedTuple):
-    """`ssim`'s switches."""
-
-    downsample: bool = False
-    per_band: bool = False
-    window: str = "gaussian"
-    edges: str = "valid"
-
-    @property
-    def reach(self) -> int:
-        return len(WINDOWS[self.window].taps) // 2
-
-    @property
-    def margin(self) -> int:
-        """The places on each side that have no value."""
-        return 0 if PADDINGS[self.edges] else self.reach
+_SCALE_WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
 
 
 def ssim(
@@ -89,13 +74,11 @@ def ssim(
         >>> round(float(jiqa.metrics.ssim(reference / 2, reference)), 2)
         0.64
     """
-    for name, known in ((window, WINDOWS), (edges, PADDINGS)):
+    for name, known in ((window, _WINDOWS), (edges, _PADDINGS)):
         if name not in known:
             raise InputError(f"SSIM has no '{name}'. {choices(str(name), known)}")
-    form = Form(downsample, per_band, window, edges)
-    return per_image(
-        _ssim, [image, reference], "ssim", data_range, luma, border, mask, form=form, round_grey=round_grey
-    )
+    metric = SSIM(round_grey, downsample, per_band, window, edges)
+    return per_image(metric, [image, reference], data_range, luma, border, mask)
 
 
 def ssim_map(
@@ -117,14 +100,7 @@ def ssim_map(
         >>> jiqa.metrics.ssim_map(reference / 2, reference).shape
         (22, 22)
     """
-    return per_image(_map, [image, reference], "ssim", data_range, form=Form(downsample), round_grey=True)
-
-
-def whole_map(image: ArrayLike, reference: ArrayLike, round_grey: bool = True, **switches: Any) -> Array:
-    """As `ssim_map`, with any of `ssim`'s switches, and carried out to the edges."""
-    form = Form(**switches)
-    local = per_image(_map, [image, reference], "ssim", form=form, round_grey=round_grey)
-    return jnp.pad(local, form.margin, "edge")
+    return per_image(SSIM(downsample=downsample), [image, reference], data_range, as_map=True)
 
 
 def ms_ssim(
@@ -160,8 +136,7 @@ def ms_ssim(
         >>> round(float(jiqa.metrics.ms_ssim(reference / 2, reference)), 2)
         0.84
     """
-    switches = {"weighted_sum": weighted_sum, "round_grey": round_grey}
-    return per_image(_ms_ssim, [image, reference], "ms_ssim", data_range, luma, border, mask, **switches)
+    return per_image(MultiscaleSSIM(round_grey, weighted_sum), [image, reference], data_range, luma, border, mask)
 
 
 def ms_ssim_map(image: ArrayLike, reference: ArrayLike, *, data_range: float | None = None) -> Array:
@@ -180,76 +155,98 @@ def ms_ssim_map(image: ArrayLike, reference: ArrayLike, *, data_range: float | N
         >>> jiqa.metrics.ms_ssim_map(reference / 2, reference).shape
         (176, 176)
     """
-    return per_image(_multiscale_map, [image, reference], "ms_ssim", data_range)
+    return per_image(MultiscaleSSIM(), [image, reference], data_range, as_map=True)
 
 
-def _moments(plane: Array, taps: Sequence[float]) -> tuple[Array, Array]:
-    """The local means of a plane and of its square."""
-    return separable(plane, taps, taps), separable(plane**2, taps, taps)
+@dataclass(frozen=True)
+class SSIM(LocalMetric):
+    round_grey: bool = True
+    downsample: bool = False
+    per_band: bool = False
+    window: WindowName = "gaussian"
+    edges: Edges = "valid"
+
+    name = "ssim"
+    smallest_side = 11
+    takes_any_bands = True
+
+    @property
+    def window_side(self) -> int:
+        return len(_WINDOWS[self.window].taps)
+
+    @property
+    def map_margin(self) -> int:
+        return 0 if _PADDINGS[self.edges] else self.window_side // 2
+
+    def prepare(self, images: Planes) -> list[Planes]:
+        factor = scale_factor(images.size) if self.downsample else 1
+        has_bands = self.per_band or images.bands not in {1, 3}
+        levels = images.by_band() if has_bands else [images.grey(self.round_grey)]
+        levels = [level.reduced(factor, "symmetric") for level in levels]
+        if padding := _PADDINGS[self.edges]:
+            return [level.padded(self.window_side // 2, padding) for level in levels]
+        return levels
+
+    def local(self, patch: Patch) -> list[Array]:
+        luminance, structure = _terms(patch, _WINDOWS[self.window])
+        return [luminance * structure]
+
+    def finish(self, levels: list[Moments]) -> Any:
+        return sum(level.mean.mean() for level in levels) / len(levels)
+
+    def map(self, images: Planes) -> Array:
+        [local] = self.first_terms(images)
+        return local if local.ndim == 2 else local.mean(axis=0)
 
 
-def terms(
-    x: Array, y: Array, window: str = "gaussian", moments: Callable[..., tuple[Array, Array]] = _moments
-) -> tuple[Array, Array]:
+@dataclass(frozen=True)
+class MultiscaleSSIM(LocalMetric):
+    round_grey: bool = True
+    weighted_sum: bool = False
+
+    name = "ms_ssim"
+    smallest_side = 176
+
+    @property
+    def window_side(self) -> int:
+        return len(_GAUSSIAN.taps)
+
+    def prepare(self, images: Planes) -> list[Planes]:
+        scales = [images.grey(self.round_grey)]
+        for _ in _SCALE_WEIGHTS[1:]:
+            scales.append(scales[-1].reduced(2, "symmetric"))
+        return scales
+
+    def local(self, patch: Patch) -> list[Array]:
+        luminance, structure = _terms(patch, _GAUSSIAN)
+        return [patch.at_level(len(_SCALE_WEIGHTS) - 1, luminance * structure, structure)]
+
+    def within(self, mask: Array) -> Array:
+        """By all of a window, since at the coarsest scale the margin is 80 pixels wide."""
+        return separable(mask, _GAUSSIAN.taps, _GAUSSIAN.taps)
+
+    def finish(self, levels: list[Moments]) -> Any:
+        by_scale = [level.mean[0] for level in levels]
+        return weighted_sum(_SCALE_WEIGHTS, by_scale) / sum(_SCALE_WEIGHTS) if self.weighted_sum else _product(by_scale)
+
+    def map(self, images: Planes) -> Array:
+        sides = (self.window_side // 2, self.window_side // 2)
+        whole = (pad_planes(local, sides, sides, "edge") for local in self.first_terms(images))
+        return jnp.asarray(_product([resize(local, images.size, "bilinear") for local in whole]))
+
+
+def _terms(patch: Patch, window: _Window) -> tuple[Array, Array]:
     """l = (2 μx μy + C1) / (μx² + μy² + C1), and cs = (2 σxy + C2) / (σx² + σy² + C2).
 
     Written in the sum and the difference of the images, they take four filterings, not five, and round less.
     """
-    taps, correction = WINDOWS[window]
-    mean_total, square_total = moments(x + y - 255, taps)
-    mean_difference, square_difference = moments(x - y, taps)
+    x, y = patch.planes
+    mean_total, square_total = patch.moments(x + y - 255, window.taps)
+    mean_difference, square_difference = patch.moments(x - y, window.taps)
     variance_total, variance_difference = square_total - mean_total**2, square_difference - mean_difference**2
     luminance = 1 - mean_difference**2 / (((mean_total + 255) ** 2 + mean_difference**2) / 2 + _C1)
-    return luminance, 1 - variance_difference / ((variance_total + variance_difference) / 2 + _C2 / correction)
+    return luminance, 1 - variance_difference / ((variance_total + variance_difference) / 2 + _C2 / window.correction)
 
 
-def _map(image: Array, reference: Array, form: Form, round_grey: bool) -> Array:
-    factor = scale_factor(image) if form.downsample else 1
-    has_bands = form.per_band or len(image) not in {1, 3}
-    planes = [box_reduce(x if has_bands else grey(x, round_grey), factor, "symmetric") for x in (image, reference)]
-    if padding := PADDINGS[form.edges]:
-        planes = [pad_planes(x, (form.reach, form.reach), (form.reach, form.reach), padding) for x in planes]
-    local = jnp.multiply(*terms(planes[0], planes[1], form.window))
-    return local.mean(axis=0) if has_bands else local
-
-
-def _ssim(image: Array, reference: Array, form: Form, round_grey: bool, mask: Array | None = None) -> Array:
-    shares = reduced_mask(mask, scale_factor(image) if form.downsample else 1)
-    return _mean_within(_map(image, reference, form, round_grey), shares, form.margin)
-
-
-def _mean_within(local: Array, mask: Array | None, margin: int) -> Array:
-    """A place counts as the middle of its window does."""
-    return local.mean() if mask is None else jnp.average(local, weights=shaved(mask, margin, has_bands=False))
-
-
-def _by_scale(
-    image: Array, reference: Array, round_grey: bool
-) -> list[tuple[Callable[..., Array], tuple[Array, Array]]]:
-    """Each scale's term, and the planes that it is of."""
-    planes = [(grey(image, round_grey), grey(reference, round_grey))]
-    for _ in SCALE_WEIGHTS[1:]:
-        x, y = planes[-1]
-        planes.append((box_reduce(x, 2, "symmetric"), box_reduce(y, 2, "symmetric")))
-    by_scale = [lambda x, y: terms(x, y)[1]] * (len(planes) - 1) + [lambda x, y: jnp.multiply(*terms(x, y))]
-    return list(zip(by_scale, planes, strict=True))
-
-
-def _ms_ssim(image: Array, reference: Array, weighted_sum: bool, round_grey: bool, mask: Array | None = None) -> Array:
-    means = []
-    for term, planes in _by_scale(image, reference, round_grey):
-        if mask is None:
-            means.append(mean_in_strips(term, planes, len(WINDOW)))
-        else:  # by all of a window, since at the coarsest scale the margin is 80 pixels wide
-            means.append(jnp.average(term(*planes), weights=separable(mask, WINDOW, WINDOW)))
-        mask = reduced_mask(mask, 2)
-    return jnp.average(jnp.array(means), weights=jnp.array(SCALE_WEIGHTS)) if weighted_sum else _product(means)
-
-
-def _multiscale_map(image: Array, reference: Array) -> Array:
-    whole = (pad_planes(term(*planes), (5, 5), (5, 5), "edge") for term, planes in _by_scale(image, reference, True))
-    return _product([resize(local, (image.shape[1], image.shape[2]), "bilinear") for local in whole])
-
-
-def _product(by_scale: list[Array]) -> Array:
-    return jnp.asarray(math.prod(map(power, by_scale, SCALE_WEIGHTS)))
+def _product(by_scale: Sequence[Any]) -> Any:
+    return math.prod(map(power, by_scale, _SCALE_WEIGHTS))

@@ -1,29 +1,25 @@
 """The visual saliency-induced index (Zhang, Shen and Li, 2014)."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jiqa.metrics.planes import mix, per_image, reduced_mask
-from jiqa.metrics.similarity import (
-    SCHARR,
-    frequencies,
-    gradient_within,
-    log_gabor,
-    scale_factor,
-    similarity,
-    weighted_mean,
-)
+from jiqa.metrics.metric import LocalMetric, Patch, Planes
+from jiqa.metrics.pixels import mix
+from jiqa.metrics.similarity import frequencies, greater_weight, inner, log_gabor, scale_factor, scharr, similarity
+from jiqa.metrics.tiling import Moments
+from jiqa.metrics.whole import per_image
 from jiqa.ops.colour import Luma
-from jiqa.ops.filters import box_reduce, pad_planes
 from jiqa.ops.guarded import extremes, power, real_power, root
-from jiqa.ops.resizing import resize
 
 _L, _M, _N = (0.06, 0.63, 0.27), (0.30, 0.04, -0.35), (0.34, -0.60, 0.17)
 _XYZ = ((0.4124564, 0.3575761, 0.1804375), (0.2126729, 0.7151522, 0.0721750), (0.0193339, 0.1191920, 0.9503041))
 _WHITE = (0.9642, 1.0, 0.8251)  # D50 beside a D65 matrix, as the authors have it
-SALIENCY_SIDE = 256
-FLAT = 1e-3  # a smaller range of values is rounding
+_SALIENCY_SIDE = 256
+_FLAT = 1e-3  # a smaller range of values is rounding
 
 
 def vsi(
@@ -53,7 +49,7 @@ def vsi(
         >>> round(float(jiqa.metrics.vsi(reference / 2, reference)), 2)
         0.92
     """
-    return per_image(_vsi, [image, reference], "vsi", data_range, luma, border, mask)
+    return per_image(VSI(), [image, reference], data_range, luma, border, mask)
 
 
 def vsi_map(image: ArrayLike, reference: ArrayLike, *, data_range: float | None = None) -> Array:
@@ -72,47 +68,48 @@ def vsi_map(image: ArrayLike, reference: ArrayLike, *, data_range: float | None 
         >>> jiqa.metrics.vsi_map(reference / 2, reference).shape
         (32, 32)
     """
-    return per_image(_map, [image, reference], "vsi", data_range)
+    return per_image(VSI(), [image, reference], data_range, as_map=True)
 
 
-def _vsi(image: Array, reference: Array, mask: Array | None = None) -> Array:
-    return weighted_mean(*_similarity_and_weight(image, reference), reduced_mask(mask, scale_factor(image)))
+@dataclass(frozen=True)
+class VSI(LocalMetric):
+    name = "vsi"
+    smallest_side = 8
+    uses_ffts = True
 
+    def prepare(self, images: Planes) -> list[Planes]:
+        factor = scale_factor(images.size)
+        colours = images.colours()
+        saliency = colours.resized((_SALIENCY_SIDE, _SALIENCY_SIDE), "bilinear").mapped(_saliency)
+        both = colours.reduced(factor, "constant") + saliency.stretched(images.size, _stretch, factor)
+        return [both.padded(1, "constant")]
 
-def _map(image: Array, reference: Array) -> Array:
-    return _similarity_and_weight(image, reference)[0]
+    def local(self, patch: Patch) -> list[Array]:
+        x, y, v1, v2 = patch.planes
+        s_g = similarity(scharr(mix(x, _L)), scharr(mix(y, _L)), 386)
+        s_m, s_n = (similarity(mix(inner(x), row), mix(inner(y), row), 130) for row in (_M, _N))
+        return [1 - similarity(inner(v1), inner(v2), 1.27) * power(s_g, 0.4) * real_power(s_m * s_n, 0.02)]
 
+    def weight(self, patch: Patch) -> Array:
+        return greater_weight(*patch.planes[2:])
 
-def _similarity_and_weight(image: Array, reference: Array) -> tuple[Array, Array]:
-    factor = scale_factor(image)
-    v1, v2 = (box_reduce(_saliency(planes), factor, "constant") for planes in (image, reference))
-    reduced = (box_reduce(planes, factor, "constant") for planes in (image, reference))
-    x, y = (pad_planes(planes, (1, 1), (1, 1), "constant") for planes in reduced)
-    return local_terms(x, y, v1, v2)
+    def finish(self, levels: list[Moments]) -> Any:
+        return 1 - levels[0].mean[0]
 
-
-def local_terms(x: Array, y: Array, v1: Array, v2: Array) -> tuple[Array, Array]:
-    """The similarity and its weight, from both images' colours, with a margin of 1, and their saliencies."""
-    s_g = similarity(gradient_within(mix(x, _L), SCHARR), gradient_within(mix(y, _L), SCHARR), 386)
-    s_m, s_n = (similarity(mix(x[:, 1:-1, 1:-1], row), mix(y[:, 1:-1, 1:-1], row), 130) for row in (_M, _N))
-    return similarity(v1, v2, 1.27) * power(s_g, 0.4) * real_power(s_m * s_n, 0.02), jnp.maximum(v1, v2)
+    def map(self, images: Planes) -> Array:
+        return 1 - self.first_terms(images)[0]
 
 
 def _saliency(planes: Array) -> Array:
-    """From 0 to 1, at the image's size."""
-    small = small_saliency(resize(planes, (SALIENCY_SIDE, SALIENCY_SIDE), "bilinear"))
-    return _stretch(resize(small, (planes.shape[1], planes.shape[2]), "bilinear"))
-
-
-def small_saliency(planes: Array) -> Array:
     """SDSP of planes of 256x256: the product of a frequency, a location and a colour prior."""
-    side = SALIENCY_SIDE
+    side = _SALIENCY_SIDE
     lab = _to_lab(planes)
     radius = frequencies(side, side)[0][None, :, : side // 2 + 1]
     band = jnp.asarray(log_gabor(radius, 0.021, 1.34) * (radius <= 0.5), lab.dtype)
     frequency = root(sum(jnp.fft.irfft2(jnp.fft.rfft2(lab) * band) ** 2, jnp.zeros((), lab.dtype)))
     falloff = jnp.asarray(np.exp(-((np.arange(side) - 127) ** 2) / 145**2), lab.dtype)
-    colour = 1 - jnp.exp(-(_stretch(lab[1]) ** 2 + _stretch(lab[2]) ** 2) / 0.001**2)
+    a, b = (_stretch(plane, *extremes(plane)) for plane in (lab[1], lab[2]))
+    colour = 1 - jnp.exp(-(a**2 + b**2) / 0.001**2)
     return frequency * jnp.outer(falloff, falloff) * colour
 
 
@@ -124,7 +121,7 @@ def _to_lab(planes: Array) -> Array:
     return jnp.stack([116 * fy - 16, 500 * (fx - fy), 200 * (fy - fz)])
 
 
-def _stretch(plane: Array) -> Array:
+def _stretch(plane: Any, low: Any, high: Any) -> Any:
     """Scale to 0-1 by the extremes. A plane that is flat apart from rounding becomes 0."""
-    low, high = extremes(plane)
-    return jnp.where(high - low < FLAT, 0, (plane - low) / jnp.maximum(high - low, FLAT))
+    xp = plane.__array_namespace__()
+    return xp.where(high - low < _FLAT, 0, (plane - low) / xp.maximum(high - low, _FLAT))

@@ -7,7 +7,7 @@ from jax.typing import DTypeLike
 
 from jiqa.models.classical import Brisque, Niqe
 from jiqa.models.diqam import DIQaM, WaDIQaM
-from jiqa.models.network import IMAGENET_MEAN, IMAGENET_STD, Network
+from jiqa.models.network import Network
 from jiqa.models.photo import PhotoMobileNet, PhotoResNet, PhotoSigLIP, PhotoTransformers
 from jiqa.models.plain import SCNN, VGG16, AlexNet, Shallow
 from jiqa.models.resnet import ResNet18, ResNet50
@@ -16,6 +16,7 @@ from jiqa.models.two_scale import TwoScale
 from jiqa.support.errors import choices
 from jiqa.support.records import Positive, Record, Side
 from jiqa.support.registry import Registry
+from jiqa.support.weights.torchvision import IMAGENET_MEAN, IMAGENET_STD
 
 NetworkOptions: TypeAlias = dict[str, bool | int | float | str]
 _BUILT_IN: dict[str, type[Network]] = {

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jiqa.metrics import PristineModel, any_size, brisque_features, niqe
-from jiqa.metrics.niqe import FEATURES, whole_blocks
-from jiqa.metrics.planes import SMALLEST_SIDES
+from jiqa.metrics import PristineModel, brisque_features, niqe
+from jiqa.metrics.brisque import BrisqueFeatures, features_in_tiles
+from jiqa.metrics.niqe import BLOCK, FEATURES, whole_blocks
 from jiqa.models.layers import Training
 from jiqa.models.network import Network
 
@@ -31,7 +31,7 @@ class Fitted(Network):
 class Brisque(Fitted):
     """A support vector regression with an RBF kernel, on BRISQUE's features scaled to -1 to 1."""
 
-    smallest_side: ClassVar[int] = SMALLEST_SIDES["brisque"]
+    smallest_side: ClassVar[int] = BrisqueFeatures.smallest_side
 
     def __call__(
         self, images: ArrayLike, reference: ArrayLike | None = None, *, train: bool | Training = False
@@ -40,7 +40,7 @@ class Brisque(Fitted):
 
     @staticmethod
     def summary(image: np.ndarray) -> np.ndarray:
-        return any_size.brisque_features(image)
+        return features_in_tiles(image)
 
     @nn.compact
     def from_summaries(self, summaries: ArrayLike) -> Array:
@@ -58,7 +58,7 @@ class Brisque(Fitted):
 
 
 class Niqe(Fitted):
-    smallest_side: ClassVar[int] = SMALLEST_SIDES["niqe"]
+    smallest_side: ClassVar[int] = BLOCK
 
     @nn.compact
     def __call__(

@@ -11,9 +11,8 @@ from jaxtyping import Array, ArrayLike
 from jiqa import ops
 from jiqa.models.layers import Dense, Dropout, Training
 from jiqa.support.errors import InputError
+from jiqa.support.weights.torchvision import IMAGENET_MEAN, IMAGENET_STD
 
-IMAGENET_MEAN = (0.485, 0.456, 0.406)
-IMAGENET_STD = (0.229, 0.224, 0.225)
 EIGHT_BIT_STEP = (1 / 255, 1 / 255, 1 / 255)  # as `std`, it gives the network values on the scale of 0-255
 OUTPUT_LAYER, RANK_LAYER = HEADS = ("dense_out", "dense_rank")
 LEFT_OUT = ("left out",)  # the place of a checkpoint's layer that a network does without

@@ -15,13 +15,14 @@ from jiqa import ops
 from jiqa.models import mobilenet
 from jiqa.models.faults import FaultFinder
 from jiqa.models.layers import Training
-from jiqa.models.network import HEADS, IMAGENET_MEAN, IMAGENET_STD, Network, normalised
+from jiqa.models.network import HEADS, Network, normalised
 from jiqa.models.resnet import resnet18_names, resnet18_steps
 from jiqa.models.sheet_parts import SHEET_SIZE, SIDE, VIEWS, patches_of, thumbnails_of, views_of
 from jiqa.models.transformer import DINOV2_SMALL, SIGLIP_BASE, Activations
 from jiqa.ops import mean_and_log_deviation, mean_and_variance
 from jiqa.support.errors import InputError
 from jiqa.support.faults import FAULTS
+from jiqa.support.weights.torchvision import IMAGENET_MEAN, IMAGENET_STD
 
 FINDER = "faults"  # its layer's name
 FINDINGS = 2 * len(FAULTS) + 1

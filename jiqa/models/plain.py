@@ -13,6 +13,7 @@ from jiqa.models.layers import Conv, Dropout, Training
 from jiqa.models.network import EIGHT_BIT_STEP, OUTPUT_LAYER, Network, dense
 from jiqa.ops import Pool, relu
 from jiqa.support.integers import ceil_div
+from jiqa.support.weights.torchvision import VGG_BLOCKS
 
 
 class Shallow(Network):
@@ -88,9 +89,6 @@ class AlexNet(Network):
     def checkpoint_names(cls) -> Mapping[str, tuple[str, ...]]:
         convs = {f"features.{index}": (f"conv{i}",) for i, index in enumerate((0, 3, 6, 8, 10), start=1)}
         return convs | {"classifier.1": ("dense1",), "classifier.4": ("dense2",), "classifier.6": (OUTPUT_LAYER,)}
-
-
-VGG_BLOCKS = ((64, 2), (128, 2), (256, 3), (512, 3), (512, 3))
 
 
 class VGG16(Network):

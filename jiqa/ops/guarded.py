@@ -1,4 +1,4 @@
-"""Roots, powers and order statistics whose gradients are finite everywhere."""
+"""Roots, powers and order statistics whose gradients are finite everywhere. `root` and `power` take NumPy's too."""
 
 import math
 from functools import partial
@@ -15,14 +15,16 @@ _NEGLIGIBLE = 1e-20
 
 def root(x: Array) -> Array:
     """The square root, and 0 with no gradient at and below 0."""
+    xp = x.__array_namespace__()
     nothing = x <= _NEGLIGIBLE
-    return jnp.where(nothing, 0, jnp.sqrt(jnp.where(nothing, 1, x)))
+    return xp.where(nothing, 0, xp.sqrt(xp.where(nothing, 1, x)))
 
 
 def power(x: Array, exponent: float) -> Array:
     """`x ** exponent`, and 0 with no gradient at and below 0."""
+    xp = x.__array_namespace__()
     nothing = x <= _NEGLIGIBLE
-    return jnp.where(nothing, 0, jnp.exp(exponent * jnp.log(jnp.where(nothing, 1, x))))
+    return xp.where(nothing, 0, xp.exp(exponent * xp.log(xp.where(nothing, 1, x))))
 
 
 def real_power(x: Array, exponent: float) -> Array:

@@ -12,6 +12,7 @@ from jiqa.ops.cpu.fusion import unfused_on_cpu
 from jiqa.ops.filters import weighted_sum
 from jiqa.ops.platforms import force_jit
 
+Kernel = Literal["bilinear", "bicubic"]
 _TAPS_UNROLLED = 96  # a side of 12,000 pixels has fewer, and thousands would take minutes to compile
 
 
@@ -26,9 +27,7 @@ def _keys_cubic(t: np.ndarray) -> np.ndarray:
 _KERNELS = {"bilinear": (_triangle, 1), "bicubic": (_keys_cubic, 2)}
 
 
-def resize(
-    x: Array, size: tuple[int, int], kernel: Literal["bilinear", "bicubic"], scale: float | None = None
-) -> Array:
+def resize(x: Array, size: tuple[int, int], kernel: Kernel, scale: float | None = None) -> Array:
     """With `scale`, as `imresize(x, scale)`, which on odd sides is not the ratio of the sizes."""
     dtype = jnp.promote_types(x.dtype, jnp.float32)
     steps = list(zip((-2, -1), size, strict=True))
@@ -40,7 +39,7 @@ def resize(
     return x
 
 
-def taps(size: int, count: int, scale: float, kernel: str) -> tuple[np.ndarray, np.ndarray]:
+def taps(size: int, count: int, scale: float, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
     """The samples that each output reads, and their weights: both [taps, count]."""
     shape, radius = _KERNELS[kernel]
     shrink = min(scale, 1)

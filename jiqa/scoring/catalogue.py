@@ -1,17 +1,33 @@
-"""What can be said of the built-in scorers without loading JAX."""
+"""The tables of shipped models and built-in metrics. They can be read without loading JAX."""
 
 import math
 import os
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
 
 from jiqa.support.errors import InputError
 
+_CLASSICAL = "jiqa.scoring.classical:ClassicalBackend"
+_NIQE = "jiqa.scoring.classical:NiqeBackend"
+_PERCEPTUAL = "jiqa.scoring.perceptual:PerceptualBackend"
 
-class Entry(NamedTuple):
+
+class BuiltIn(NamedTuple):
+    """A built-in metric. Its classes are given by name, so that only what is scored with has to be imported."""
+
+    definition: str  # in `jiqa.metrics`. A classical metric's fields are its options
     about: str
     score_range: tuple[float, float]
     higher_is_better: bool = True
     needs_reference: bool = True
+    map_label: str = "similarity"  # or empty, if it has no map
+    map_limits: tuple[float, float] = (0.5, 1.0)  # from plainly bad to good
+    backend: str = _CLASSICAL
+    options: Mapping[str, Any] = {}  # the type of each further one
+
+    @property
+    def has_network(self) -> bool:
+        return self.backend == _PERCEPTUAL
 
 
 class Shipped(NamedTuple):
@@ -32,18 +48,45 @@ _REMOVED = {
     **dict.fromkeys(("default-v1", "fast-v1", "photo-lite-v1", "photo-lite-v2"), "photo-lite"),
 }
 METRICS = {
-    "psnr": Entry("peak signal-to-noise ratio, in dB", (0.0, math.inf)),
-    "ssim": Entry("structural similarity", (-1.0, 1.0)),
-    "ms_ssim": Entry("structural similarity at five scales", (0.0, 1.0)),
-    "gmsd": Entry("gradient magnitude similarity deviation", (0.0, 0.5), higher_is_better=False),
-    "fsim": Entry("feature similarity, with colour", (0.0, 1.0)),
-    "vsi": Entry("visual saliency-induced index", (0.0, 1.0)),
-    "niqe": Entry("distance from natural photographs", (0.0, math.inf), higher_is_better=False, needs_reference=False),
+    "psnr": BuiltIn(
+        "psnr:PSNR", "peak signal-to-noise ratio, in dB", (0.0, math.inf), map_label="dB", map_limits=(15.0, 45.0)
+    ),
+    "ssim": BuiltIn("ssim:SSIM", "structural similarity", (-1.0, 1.0)),
+    "ms_ssim": BuiltIn("ssim:MultiscaleSSIM", "structural similarity at five scales", (0.0, 1.0)),
+    "gmsd": BuiltIn("gmsd:GMSD", "gradient magnitude similarity deviation", (0.0, 0.5), higher_is_better=False),
+    "fsim": BuiltIn("fsim:FSIM", "feature similarity, with colour", (0.0, 1.0)),
+    "vsi": BuiltIn("vsi:VSI", "visual saliency-induced index", (0.0, 1.0), map_limits=(0.8, 1.0)),
+    "niqe": BuiltIn(
+        "niqe:BlockFeatures",
+        "distance from natural photographs",
+        (0.0, math.inf),
+        higher_is_better=False,
+        needs_reference=False,
+        map_label="",
+        backend=_NIQE,
+    ),
+    "lpips": BuiltIn(
+        "lpips:LPIPS",
+        "distance in AlexNet's features; downloads 244 MB once",
+        (0.0, math.inf),
+        higher_is_better=False,
+        map_label="1 - distance",
+        map_limits=(0.4, 1.0),
+        backend=_PERCEPTUAL,
+        options={"net": Literal["alex", "vgg"]},
+    ),
+    "dists": BuiltIn(
+        "dists:DISTS",
+        "distance in VGG-16's statistics; downloads 553 MB once",
+        (0.0, 2.0),
+        higher_is_better=False,
+        map_label="1 - distance",
+        map_limits=(0.4, 1.0),
+        backend=_PERCEPTUAL,
+        options={"resize": bool},  # a longer shorter side to 256, as its authors' script does
+    ),
 }
-PERCEPTUAL = {
-    "lpips": Entry("distance in AlexNet's features; downloads 244 MB once", (0.0, math.inf), higher_is_better=False),
-    "dists": Entry("distance in VGG-16's statistics; downloads 553 MB once", (0.0, 2.0), higher_is_better=False),
-}
+CLASSICAL = [name for name, row in METRICS.items() if not row.has_network]
 
 
 def shipped_name(model: object) -> str | None:

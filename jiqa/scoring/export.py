@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jiqa.images.policy import CropPolicy
 from jiqa.ops.platforms import plain_forms
-from jiqa.scoring.catalogue import PERCEPTUAL
+from jiqa.scoring.built_in import MetricBackend
 from jiqa.scoring.learned import ModelBackend
 from jiqa.scoring.model import Model
 from jiqa.scoring.onnx_graph import Graph, Value
@@ -26,7 +26,7 @@ _OF_CROPS = ("crop_scores", "crop_weights")
 
 
 def to_onnx(scorer: Scorer, size: tuple[int, int] | None) -> onnx.ModelProto:
-    if scorer.name.partition(":")[0] in PERCEPTUAL:
+    if isinstance(scorer.backend, MetricBackend) and scorer.backend.row.has_network:
         raise InputError(f"{scorer.name} cannot be exported. Export a model that was trained on ratings or rankings.")
     if not isinstance(scorer.backend, ModelBackend) or scorer.backend.model.network().is_fitted:
         raise InputError(

@@ -6,7 +6,6 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from jiqa.models.weights.files import hub_file, why_no_download
 from jiqa.scoring.catalogue import describe_scale
 from jiqa.scoring.learned import model_scorer
 from jiqa.scoring.model import Model
@@ -15,6 +14,7 @@ from jiqa.support.errors import InputError
 from jiqa.support.files import write_whole
 from jiqa.support.text import markdown_text
 from jiqa.support.version import __version__
+from jiqa.support.weights.files import hub_file, why_no_download
 
 log = logging.getLogger(__name__)
 PREFIX = "hf://"

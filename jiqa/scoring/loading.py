@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jiqa.ops.checks import checked_mask
-from jiqa.scoring.catalogue import ALIASES, DEFAULT_MODEL, METRICS, PERCEPTUAL, refuse_removed, shipped_name
-from jiqa.scoring.classical import metric_scorer, niqe_from_matlab
+from jiqa.scoring.built_in import metric_scorer
+from jiqa.scoring.catalogue import ALIASES, DEFAULT_MODEL, METRICS, refuse_removed, shipped_name
 from jiqa.scoring.options import ScorerOptions
 from jiqa.scoring.scorer import Scorer
 from jiqa.support.errors import InputError, choices
@@ -23,19 +23,7 @@ _WITH_OPTIONS = re.compile(r"(.+):(\w+=.*)")
 
 
 Factory: TypeAlias = Callable[[Mapping[str, Any], str], Scorer]  # from the options as given, and the precision
-
-
-def _perceptual(name: str, options: Mapping[str, Any], precision: str) -> Scorer:
-    from jiqa.scoring.perceptual import perceptual_scorer  # the classical metrics need not wait for Flax
-
-    return perceptual_scorer(name, options, precision)
-
-
-SCORERS: Registry[Factory] = Registry(
-    "scorer",
-    {name: partial(metric_scorer, name) for name in METRICS}
-    | {name: partial(_perceptual, name) for name in PERCEPTUAL},
-)
+SCORERS: Registry[Factory] = Registry("scorer", {name: partial(metric_scorer, name) for name in METRICS})
 
 
 def load(model: str | os.PathLike[str] = DEFAULT_MODEL, **options: Any) -> Scorer:
@@ -89,7 +77,7 @@ def _scorer(model: str | os.PathLike[str], options: Mapping[str, Any], precision
         if make := SCORERS.get(model) or SCORERS.get(model.lower()):
             return make(options, precision)
         if model.startswith("niqe:"):
-            return niqe_from_matlab(Path(model.removeprefix("niqe:")).expanduser(), options)
+            return metric_scorer(f"niqe:{Path(model.removeprefix('niqe:')).expanduser()}", options, precision)
         if len(Path(model).parts) == 1 and not Path(model).expanduser().exists():
             refuse_removed(model)
             if model == "brisque":

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,68 +12,42 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jiqa.images.views import JAX_VIEWS, NUMPY_VIEWS
-from jiqa.models.perceptual import DISTS, LPIPS
-from jiqa.models.perceptual.backbones import Params
-from jiqa.models.perceptual.distance import Distance, Moments, summed_at
-from jiqa.scoring.backend import Backend, Details, QualityMap
-from jiqa.scoring.catalogue import PERCEPTUAL
-from jiqa.scoring.options import ScorerOptions, ValidatedPair
+from jiqa.metrics.backbones import Params
+from jiqa.metrics.distance import Distance, summed_at
+from jiqa.metrics.tiling import Moments, Tile, combined, joined, stacked
+from jiqa.scoring.backend import Details, QualityMap
+from jiqa.scoring.built_in import MetricBackend, parse_options
+from jiqa.scoring.catalogue import BuiltIn
+from jiqa.scoring.options import ValidatedPair
 from jiqa.scoring.queue import Pending, Queue
-from jiqa.scoring.scorer import Scorer
-from jiqa.scoring.tile_batches import (
-    Comparison,
-    DeviceParams,
-    TileBatcher,
-    cores,
-    geometry_of,
-    pooled,
-    programs,
-    stacked,
-)
-from jiqa.scoring.tiles import tiles_of
+from jiqa.scoring.tile_batches import Comparison, DeviceParams, TileBatcher, cores, geometry_of, programs
 from jiqa.support.errors import InputError
 
 _RESIZED_SIDE = 256
-
-
-class _Options(ScorerOptions, frozen=True):
-    weights: str = ""
-    precision: Literal["float32", "bfloat16"] = "float32"
-
-
-class _LPIPSOptions(_Options, frozen=True):
-    net: Literal["alex", "vgg"] = "alex"
-
-
-class _DISTSOptions(_Options, frozen=True):
-    resize: bool = False  # a longer shorter side to 256, as its authors' script does
-
-
-def perceptual_scorer(name: str, given: Mapping[str, Any], precision: str) -> Scorer:
-    kind = _LPIPSOptions if name == "lpips" else _DISTSOptions
-    options = kind.parsed(name, {"precision": precision, **given})
-    dtype = jnp.dtype(options.precision)
-    module = LPIPS(options.net, dtype=dtype) if isinstance(options, _LPIPSOptions) else DISTS(dtype=dtype)
-    _, score_range, higher_is_better, needs_reference = PERCEPTUAL[name]
-    return Scorer(
-        name=name,
-        higher_is_better=higher_is_better,
-        score_range=score_range,
-        needs_reference=needs_reference,
-        smallest_side=module._formula.smallest_side,
-        has_map=True,
-        backend=_PerceptualBackend(name, module, module.pretrained(options.weights), options),
-        options=options,
-        takes_mask=True,
-    )
+_OPTIONS = {"weights": str, "precision": Literal["float32", "bfloat16"]}
 
 
 @dataclass(frozen=True, eq=False)
-class _PerceptualBackend(Backend):
+class PerceptualBackend(MetricBackend):
+    """Runs any `Distance`."""
+
     name: str
     module: Distance
     variables: Params
-    options: _Options
+    resizes: bool
+
+    @classmethod
+    def of(cls, name: str, row: BuiltIn, definition: Any, given: Mapping[str, Any], precision: str) -> Self:
+        options, own = parse_options(name, {"precision": precision, **given}, {**_OPTIONS, **row.options})
+        weights = own.pop("weights", None)
+        resizes = own.pop("resize", False)
+        dtype = jnp.dtype(own.pop("precision", precision))
+        module = definition(dtype=dtype, **own)
+        return cls(row, options, name, module, module.pretrained(weights), resizes)
+
+    @property
+    def smallest_side(self) -> int:
+        return self.module._formula.smallest_side
 
     @cached_property
     def _on_devices(self) -> DeviceParams:
@@ -88,10 +62,9 @@ class _PerceptualBackend(Backend):
         return jnp.asarray(_apply(self.module, self.variables, *pictures, region))
 
     def _resized_size(self, size: tuple[int, ...], mask: Any) -> tuple[int, ...]:
-        resizes = isinstance(self.options, _DISTSOptions) and self.options.resize
-        if resizes and mask is not None:
+        if self.resizes and mask is not None:
             raise InputError(f"{self.name} cannot both resize and take a mask. Resize the images and the mask first.")
-        if not resizes or min(size) <= _RESIZED_SIDE:
+        if not self.resizes or min(size) <= _RESIZED_SIDE:
             return ()
         return tuple(_RESIZED_SIDE * side // min(size) for side in size)
 
@@ -105,7 +78,7 @@ class _PerceptualBackend(Backend):
 
     def _moments_queue(self) -> Callable[[Comparison], Pending]:
         queue = Queue(TileBatcher(self.module._formula, self.module.dtype, self._on_devices))
-        return lambda comparison: queue.add(comparison).then(pooled)
+        return lambda comparison: queue.add(comparison).then(_of_whole_image)
 
     def queue(self) -> Callable[[Any], Pending]:
         moments_of = self._moments_queue()
@@ -119,23 +92,29 @@ class _PerceptualBackend(Backend):
     def quality_map(self, pair: ValidatedPair) -> QualityMap:
         comparison = self.prepare(pair)._replace(mask=None)
         whole = self._moments_queue()(comparison).result()
-        formula = self.module._formula
         size = comparison.image.shape[:2]
-        rows: dict[int, list[list[np.ndarray]]] = {}  # for each row of tiles, each tile's core at each level
-        for tile in tiles_of(size, formula.longest_tile):
-            program = programs(formula, jnp.dtype(self.module.dtype), tile.padded)
-            params = self._on_devices.for_tiles(tile.padded)
-            geometry = geometry_of([tile])
-            features = program.features(params, stacked([tile], [comparison.reference]), geometry)
-            local = program.local(params, stacked([tile], [comparison.image]), geometry, features, whole)
-            parts = [
-                np.asarray(plane)[0, top:bottom, left:right]
-                for plane, ([(top, left)], [(bottom, right)]) in zip(local, cores(formula, geometry), strict=True)
-            ]
-            rows.setdefault(tile.origin[0], []).append(parts)
-        levels = range(len(formula.levels))
-        planes = [np.block([[parts[level] for parts in row] for row in rows.values()])[None] for level in levels]
-        return QualityMap(1 - np.asarray(summed_at(planes, size))[0], None, "1 - distance", (0.4, 1.0))
+        tiles = self.module._formula.tiles(size)
+        by_level = zip(*(self._local_in_core(comparison, tile, whole) for tile in tiles), strict=True)
+        local = summed_at([joined(tiles, parts)[None] for parts in by_level], size)
+        return QualityMap(1 - np.asarray(local)[0], None, self.row.map_label, self.row.map_limits)
+
+    def _local_in_core(self, comparison: Comparison, tile: Tile, whole: Moments) -> list[np.ndarray]:
+        """Each level's share of the distance, at the places of one tile's core."""
+        formula = self.module._formula
+        program = programs(formula, jnp.dtype(self.module.dtype), tile.padded)
+        params = self._on_devices.for_tiles(tile.padded)
+        geometry = geometry_of([tile])
+        features = program.features(params, stacked([tile], [comparison.reference]), geometry)
+        local = program.local(params, stacked([tile], [comparison.image]), geometry, features, whole)
+        return [
+            np.asarray(plane)[0, top:bottom, left:right]
+            for plane, ([(top, left)], [(bottom, right)]) in zip(local, cores(formula, geometry), strict=True)
+        ]
+
+
+def _of_whole_image(tiles: list[Moments]) -> Moments:
+    """With a batch axis of one."""
+    return Moments(*(np.float32(values[None]) for values in combined(tiles)))
 
 
 @partial(jax.jit, static_argnums=0)

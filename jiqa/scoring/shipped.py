@@ -18,7 +18,6 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from jiqa.models.network import OUTPUT_LAYER
 from jiqa.models.photo import FINDER
 from jiqa.models.variables import Variables, variable_shapes
-from jiqa.models.weights.files import locate, names_in, why_no_download
 from jiqa.models.weights.pretrained import load_pretrained
 from jiqa.scoring import hub
 from jiqa.scoring.catalogue import SHIPPED, refuse_removed, shipped_name
@@ -26,6 +25,7 @@ from jiqa.scoring.model import Model
 from jiqa.scoring.saved_model import read_model, save_model
 from jiqa.support.errors import InputError
 from jiqa.support.files import write_whole
+from jiqa.support.weights.files import locate, names_in, why_no_download
 
 FOLDER = Path(__file__).with_name("weights")
 FAULT_FINDER = "fault-finder-v1"

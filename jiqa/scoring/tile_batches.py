@@ -17,19 +17,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jiqa.models.perceptual import backbones
-from jiqa.models.perceptual.backbones import Params
-from jiqa.models.perceptual.distance import Formula, Moments
+from jiqa.metrics import backbones
+from jiqa.metrics.backbones import Params
+from jiqa.metrics.distance import Formula
+from jiqa.metrics.tiling import Moments, Tile, stacked
 from jiqa.ops.cpu.compiler import jit_with_fast_products
 from jiqa.scoring.queue import Batcher, Call
-from jiqa.scoring.tiles import Tile, tiles_of
 from jiqa.support.devices import device_profile
 from jiqa.support.machine import release_memory
 
 Item = TypeVar("Item")
 
-_MOST_TILES = 32  # in a call
-_BATCH_PIXELS = 2**22  # for each device
 _MOST_WAITING_PIXELS = 2**26
 
 
@@ -81,29 +79,11 @@ def cores(formula: Formula, geometry: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def tiles_in_a_call(formula: Formula, padded: tuple[int, ...]) -> int:
-    pixels = device_profile().perceptual_call_pixels or formula.cpu_pixels
-    return min(max(pixels // math.prod(padded), 1), _MOST_TILES)
+    return min(max(formula.pixels_in_a_call // math.prod(padded), 1), device_profile().most_perceptual_tiles)
 
 
 def geometry_of(tiles: Sequence[Tile]) -> np.ndarray:
     return np.array([(tile.size, tile.start, tile.end) for tile in tiles], np.int32)
-
-
-def stacked(tiles: Sequence[Tile], pictures: Sequence[np.ndarray]) -> np.ndarray:
-    batch = np.zeros((len(tiles), *tiles[0].padded, *pictures[0].shape[2:]), pictures[0].dtype)
-    for tile, picture, row in zip(tiles, pictures, batch, strict=True):
-        tile.cut(picture, row)
-    return batch
-
-
-def pooled(tiles: Sequence[Moments]) -> Moments:
-    """The whole image's moments, with a batch axis of one."""
-    counts, means, variances = np.array(tiles, np.float64).swapaxes(0, 1)
-    count = counts.sum(axis=0, keepdims=True)
-    shares = counts / np.maximum(count, 1)
-    mean = (shares * means).sum(axis=0, keepdims=True)
-    variance = (shares * (variances + (means - mean) ** 2)).sum(axis=0, keepdims=True)
-    return Moments(np.float32(count), np.float32(mean), np.float32(variance))
 
 
 class DeviceParams:
@@ -135,7 +115,8 @@ class TileBatcher(Batcher[Comparison]):
         self._formula = formula
         self._dtype = dtype
         self._params = params
-        self.most_load = Fraction(_MOST_WAITING_PIXELS, _BATCH_PIXELS * len(params.copies))
+        self._batch_pixels = device_profile().perceptual_batch_pixels * len(params.copies)
+        self.most_load = Fraction(_MOST_WAITING_PIXELS, self._batch_pixels)
         self._turns = itertools.count()
         self._last_size: tuple[int, ...] = ()
 
@@ -144,7 +125,7 @@ class TileBatcher(Batcher[Comparison]):
         return device_profile().perceptual_calls_under_way * len(self._params.copies)
 
     def load(self, item: Comparison) -> Fraction:
-        return Fraction(math.prod(item.image.shape[:2]), _BATCH_PIXELS * len(self._params.copies))
+        return Fraction(math.prod(item.image.shape[:2]), self._batch_pixels)
 
     def group(self, item: Comparison) -> Hashable:
         return item.image.shape, item.image.dtype, item.reference.dtype, item.reference_digest
@@ -156,7 +137,7 @@ class TileBatcher(Batcher[Comparison]):
         alike = defaultdict(list)
         for numbers in groups.values():
             image, reference, *_ = items[numbers[0]]
-            for tile in tiles_of(image.shape[:2], self._formula.longest_tile):
+            for tile in self._formula.tiles(image.shape[:2]):
                 alike[tile.padded, image.dtype, reference.dtype].append((tile, numbers))
         by_area = sorted(alike.items(), key=lambda item: math.prod(item[0][0]))  # so that kernels are prepared once
         for (padded, *_), tiles in by_area:

@@ -37,14 +37,30 @@ class DeviceProfile:
     scoring_chunk_pixels: int = 32 * 224**2
     shared_scoring_chunks: int = 16  # that images fill together before they are sent; with 0, each has its own
     most_crops_in_own_chunk: int = 120
-    perceptual_call_pixels: int | None = 2**20  # for LPIPS and DISTS; None leaves it to each backbone
-    perceptual_calls_under_way: int = 2  # each holds its tiles' activations
     runs_on_host: bool = False  # all its devices then share the host's cores and heap
 
     # What only a CPU's forms read
     cached_values_per_core: int = 2**19  # a layer takes as many images at a time as fit
     cores_per_device: int | None = None  # by default, an equal share of the process's
     small_step_pixels: int = 256 * 32**2  # up to which DIQaM's repeats train side by side, each on cores of its own
+
+    # Classical metrics. These are tuned on a CPU, and no accelerator has its own yet
+    metric_tile_heights: tuple[int, ...] = (128, 256, 512)  # in places, to which the window's margin adds
+    metric_tile_width: int = 144  # whole vectors
+    metric_call_rows: int = 80  # a call costs as much as so many rows of a tile
+    filter_tile_sides: tuple[int, ...] = (64, 128, 256)  # where a filter's whole result is needed, as BRISQUE's is
+    pixel_runs: tuple[int, ...] = (2**14, 2**16, 2**17)  # of work on single pixels, such as turning them to grey
+    traced_metric_pixels: int = 2**23  # a metric's function takes more than these in parts, to bound its memory
+
+    # LPIPS and DISTS
+    alexnet_tile_side: int = 1536  # a scorer cuts a longer side, to bound its memory
+    vgg16_tile_side: int = 768
+    perceptual_tile_step: int = 64  # sides are padded to a multiple of it, which must be a multiple of 16
+    alexnet_call_pixels: int = 2**20
+    vgg16_call_pixels: int = 2**20
+    most_perceptual_tiles: int = 32  # in a call
+    perceptual_batch_pixels: int = 2**22  # that wait for each other, to share calls
+    perceptual_calls_under_way: int = 2  # each holds its tiles' activations
 
     # Measuring the device
     peak_product_side: int = 8192  # of the matrices whose product shows its peak speed
@@ -61,7 +77,8 @@ CPU_PROFILE = DeviceProfile(
     atlas_bytes_per_host=1e9,  # the host feed's cache can be given back to the system, and an atlas cannot
     scoring_chunk_pixels=8 * 224**2,
     shared_scoring_chunks=0,
-    perceptual_call_pixels=None,
+    alexnet_call_pixels=8 * 256**2,
+    vgg16_call_pixels=256**2,
     perceptual_calls_under_way=1,  # it would run two at once, and be no faster
     runs_on_host=True,
     peak_product_side=1024,

@@ -17,9 +17,9 @@ from benchmarks.harness.presets import accelerator_stages
 from jiqa.cli import process
 from jiqa.experiment import self_check
 from jiqa.experiment.config_files import load_config
-from jiqa.models.weights import files
 from jiqa.ops import pooling
 from jiqa.support import devices
+from jiqa.support.weights import files
 from tests.samples import encoded, photo
 
 

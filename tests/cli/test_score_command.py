@@ -13,7 +13,7 @@ from PIL import Image
 import jiqa
 from jiqa.images.loading import memory_share
 from jiqa.scoring import inputs
-from jiqa.scoring.catalogue import METRICS
+from jiqa.scoring.catalogue import CLASSICAL
 from jiqa.support.parallel import map_ahead
 from tests.samples import encoded, photo, write_files
 
@@ -111,7 +111,7 @@ def test_large_images_are_not_decoded_side_by_side(tmp_path):
     assert most == [1] * 20
 
 
-@pytest.mark.parametrize("name", [name for name in METRICS if name != "niqe"])
+@pytest.mark.parametrize("name", [name for name in CLASSICAL if name != "niqe"])
 def test_a_metrics_map_is_worst_where_the_damage_is(name):
     image = (reference := photo(176, 192, 3)).copy()
     image[:88, 96:] = np.random.default_rng(0).integers(256, size=(88, 96, 3))

@@ -47,7 +47,7 @@ def test_rewards_are_vsi_of_whole_images_and_are_computed_once(tmp_path, monkeyp
     np.testing.assert_array_equal(data.store.pixels(items.image[3]), blurred)
 
     with monkeypatch.context() as patched:
-        patched.setattr(teacher.any_size, "vsi", None)
+        patched.setattr(teacher, "in_tiles", None)
         np.testing.assert_array_equal(Listwise().sampler(data).items.quality, items.quality)
     next((tmp_path / "cache").rglob("*.npz")).write_text("[0.5")
     np.testing.assert_array_equal(Listwise().sampler(data).items.quality, items.quality)

@@ -16,9 +16,9 @@ from benchmarks.culling import faulty
 from jiqa.distortions import camera
 from jiqa.evaluation import culling
 from jiqa.methods.fitted import ridge
-from jiqa.models.weights.files import locate
 from jiqa.scoring.shipped import read_any
 from jiqa.support.faults import FAULTS
+from jiqa.support.weights.files import locate
 from tests.browser import shown
 from tests.samples import encoded, photo, write_files
 

@@ -29,10 +29,10 @@ from jiqa.methods.fitted.photo import PhotoRidge
 from jiqa.models import faults
 from jiqa.models.photo import FINDINGS
 from jiqa.models.sheet_parts import patches_of, views_of
-from jiqa.models.weights.files import locate
 from jiqa.scoring.queue import finished
 from jiqa.scoring.readouts import AboveZero, FaultPenalisedScore
 from jiqa.support.faults import FAULTS
+from jiqa.support.weights.files import locate
 from tests.samples import encoded, photo, write_sources
 from tests.torch_oracles import DINOv2Small
 

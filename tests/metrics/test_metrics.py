@@ -17,7 +17,7 @@ import jiqa
 from examples.denoise_with_a_loss import noisy_photograph, restore
 from jiqa import metrics
 from jiqa.images.loading import load_image
-from jiqa.metrics.planes import SMALLEST_SIDES, grey
+from jiqa.metrics.pixels import grey
 from jiqa.metrics.similarity import scale_factor
 from jiqa.ops.filters import box_reduce
 from jiqa.ops.guarded import median
@@ -105,7 +105,7 @@ def test_brisque_features_match_a_plain_numpy_version():
 
 @pytest.mark.parametrize("name", FULL_REFERENCE)
 def test_batches_types_and_gradients_at_the_smallest_size(name):
-    function, side = vars(metrics)[name], SMALLEST_SIDES[name]
+    function, side = vars(metrics)[name], jiqa.load(name).smallest_side
     clean = photo(side, side + 1, 10)
     flat, black = np.full_like(clean, 77), np.zeros_like(clean)
     pairs = [
@@ -179,7 +179,7 @@ def test_box_reduction_matches_scipy(factor, border, mode):
     x = np.random.default_rng(0).random((13, 18), np.float32)
     expected = scipy.ndimage.uniform_filter(x, factor, mode=mode, origin=factor % 2 - 1)[::factor, ::factor]
     np.testing.assert_allclose(box_reduce(x, factor, border), expected, atol=1e-6)
-    assert [scale_factor(np.empty((side, 999))) for side in (100, 383, 384, 640)] == [1, 1, 2, 3]
+    assert [scale_factor((side, 999)) for side in (100, 383, 384, 640)] == [1, 1, 2, 3]
 
 
 @pytest.mark.parametrize(("kernel", "size"), [("bilinear", (17, 90)), ("bicubic", (20, 25))])
@@ -200,10 +200,10 @@ def test_the_median_is_numpys(values):
 
 
 @pytest.mark.parametrize("name", ["ms_ssim", "niqe", "brisque_features"])
-def test_working_through_a_large_image_in_parts_changes_nothing(name, monkeypatch):
+def test_working_through_a_large_image_in_parts_changes_nothing(name, monkeypatch, set_profile):
     pair = [photo(193, 290, number) for number in (0, 1)][: 2 if name == "ms_ssim" else 1]
     whole = vars(metrics)[name](*pair)
-    monkeypatch.setattr("jiqa.metrics.planes._PIXELS_AT_ONCE", 25_000 if name == "niqe" else 20_000)
-    monkeypatch.setattr("jiqa.metrics.planes._jitted", jiqa.metrics.planes._jitted.__wrapped__)
+    set_profile(traced_metric_pixels=25_000 if name == "niqe" else 20_000)
+    monkeypatch.setattr("jiqa.metrics.whole._jitted", jiqa.metrics.whole._jitted.__wrapped__)
     assert "scan" in str(jax.make_jaxpr(vars(metrics)[name])(*pair))
     np.testing.assert_allclose(vars(metrics)[name](*pair), whole, rtol=1e-3 if name == "niqe" else 1e-5, atol=1e-7)

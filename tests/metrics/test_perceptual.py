@@ -17,13 +17,11 @@ from PIL import Image
 
 import jiqa
 from benchmarks.peers import perceptual as peers
+from jiqa.metrics import backbones as networks
 from jiqa.models import DISTS, LPIPS
-from jiqa.models.perceptual import backbones as networks
-from jiqa.models.perceptual import lpips
 from jiqa.ops.cpu.chunks import in_chunks
-from jiqa.scoring import perceptual, tile_batches
+from jiqa.scoring import tile_batches
 from jiqa.scoring.inputs import read_pair
-from jiqa.scoring.tiles import tiles_of
 from tests import torch_oracles
 from tests.samples import encoded, photo, write_files
 
@@ -98,7 +96,7 @@ def test_values_and_both_gradients_are_the_authors(metric, load, backbones):
 
 
 @pytest.mark.parametrize("metric", ["lpips_alex", pytest.param("lpips_vgg", marks=pytest.mark.slow), "dists"])
-def test_tiles_give_the_whole_images_score_and_map(metric, load, monkeypatch):
+def test_tiles_give_the_whole_images_score_and_map(metric, load, set_profile):
     scorer = load(metric)
     image, reference = pair(37, 421)
     if metric == "lpips_vgg":
@@ -112,8 +110,7 @@ def test_tiles_give_the_whole_images_score_and_map(metric, load, monkeypatch):
         return module.apply(variables, image, reference), module.apply(variables, image, reference, mask), local
 
     distance, masked, local = map(np.asarray, whole(variables))
-    for owner in (perceptual, tile_batches):
-        monkeypatch.setattr(owner, "tiles_of", lambda size, _: tiles_of(size, 320))
+    set_profile(alexnet_tile_side=320, vgg16_tile_side=320)
     assert scorer(image, reference) == pytest.approx(distance, rel=2e-5)
     assert scorer(image, reference, mask=mask) == pytest.approx(masked, rel=2e-5)
     assert abs(masked - distance) > 1e-4
@@ -124,7 +121,7 @@ def test_tiles_give_the_whole_images_score_and_map(metric, load, monkeypatch):
 @hypothesis.given(st.integers(16, 5000), st.sampled_from([320, 768, 1536]))
 def test_the_cores_of_tiles_cover_a_side_once(side, longest):
     covered = np.zeros(side, int)
-    for tile in tiles_of((side, 16), longest):
+    for tile in networks.feature_tiles((side, 16), longest):
         origin, size, padded, start, end = (field[0] for field in tile)
         covered[origin + start : origin + min(end, size)] += 1
         assert (origin % 16, padded % 64, size <= padded <= longest) == (0, 0, True)
@@ -132,7 +129,7 @@ def test_the_cores_of_tiles_cover_a_side_once(side, longest):
 
 
 def test_sides_share_few_padded_sizes():
-    padded = {tile.padded[0] for side in range(16, 769) for tile in tiles_of((side, 16), 768)}
+    padded = {tile.padded[0] for side in range(16, 769) for tile in networks.feature_tiles((side, 16), 768)}
     assert padded == {64, 128, 192, 256, 384, 512, 640, 768}
 
 
@@ -158,12 +155,12 @@ def test_a_references_features_are_computed_once_and_a_score_is_its_own(load, mo
 
 
 @pytest.mark.parametrize("is_shared", [True, pytest.param(False, marks=pytest.mark.slow)])
-def test_a_batch_in_chunks_has_each_images_value_and_gradients(is_shared, load, monkeypatch):
+def test_a_batch_in_chunks_has_each_images_value_and_gradients(is_shared, load, set_profile):
     scorer = load("lpips_alex")
     (a, reference), (b, _) = ([x / np.float32(255) for x in pair(45, 59, seed)] for seed in (0, 1))
     alone = jax.jit(jax.value_and_grad(scorer.loss, (0, 1)))
     values, (of_images, of_references) = jax.tree.map(lambda *x: np.stack(x), alone(a, reference), alone(b, reference))
-    monkeypatch.setitem(lpips._FORMULAS, "alex", lpips._FORMULAS["alex"]._replace(cpu_pixels=1))
+    set_profile(alexnet_call_pixels=1)
 
     def total(images, references):
         distances = LPIPS().apply(scorer.backend.variables, images, references)

@@ -15,9 +15,9 @@ import pytest
 import torch
 
 from jiqa import InputError, models
-from jiqa.models import imagenet
 from jiqa.models.weights import pretrained
-from jiqa.models.weights.files import locate, read_weights
+from jiqa.support.weights import torchvision
+from jiqa.support.weights.files import locate, read_weights
 from tests.samples import write_files
 
 
@@ -77,14 +77,14 @@ def site(tmp_path, monkeypatch):
     tensors = {f"features.{i}.weight": torch.zeros(1).expand(shape) for i, shape in shapes.items()}
     tensors |= {f"features.{i}.bias": torch.full(shape[:1], 3.0) for i, shape in shapes.items()}
     torch.save(tensors, content := io.BytesIO())
-    published = imagenet._PUBLISHED["alexnet"]._replace(sha256=hashlib.sha256(content.getvalue()).hexdigest())
+    published = torchvision._PUBLISHED["alexnet"]._replace(sha256=hashlib.sha256(content.getvalue()).hexdigest())
     (tmp_path / published.file).write_bytes(content.getvalue())
-    monkeypatch.setitem(imagenet._PUBLISHED, "alexnet", published)
+    monkeypatch.setitem(torchvision._PUBLISHED, "alexnet", published)
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.delenv("HF_HUB_OFFLINE", raising=False)
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as server:
-        monkeypatch.setattr(imagenet, "_SITE", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setattr(torchvision, "_SITE", f"http://127.0.0.1:{server.server_port}")
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield tmp_path / published.file
         server.shutdown()
@@ -122,7 +122,7 @@ def test_vgg_comes_from_the_hub_first(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCH_HOME", str(tmp_path))
     monkeypatch.setenv("HF_HUB_OFFLINE", "1")
     monkeypatch.setattr("huggingface_hub.hf_hub_download", lambda *name, revision: asked.append(name) or "file")
-    assert str(imagenet.torchvision_weights("vgg16")) == "file"
+    assert str(torchvision.torchvision_weights("vgg16")) == "file"
     assert asked == [("timm/vgg16.tv_in1k", "model.safetensors")]
 
 

@@ -19,9 +19,9 @@ from PIL import Image
 import jiqa
 from jiqa.images.policy import CropPolicy
 from jiqa.images.views import NUMPY_VIEWS
-from jiqa.models.weights.files import why_no_download
 from jiqa.ops import resizing
-from jiqa.scoring.catalogue import METRICS
+from jiqa.scoring.catalogue import CLASSICAL
+from jiqa.support.weights.files import why_no_download
 from tests.samples import encoded, photo, write_files
 
 IMAGE = photo(number=9)
@@ -82,7 +82,7 @@ def test_threads_share_a_scorer_and_an_unopened_image(model):
 
 
 def test_scorers_can_be_pickled_with_their_options(model):
-    for name in METRICS:
+    for name in CLASSICAL:
         assert pickle.loads(pickle.dumps(jiqa.load(name))).name == name
     for scorer in (jiqa.load(model), jiqa.load("psnr", data_range=1023)):
         pair = [pixels.astype(np.uint16) * (4 if scorer.needs_reference else 257) for pixels in (IMAGE, ORIGINAL)]

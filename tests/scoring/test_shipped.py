@@ -21,11 +21,11 @@ from jiqa.images.policy import CropPolicy
 from jiqa.methods.fitted import features
 from jiqa.models import two_scale
 from jiqa.models.variables import starting_variables, variable_shapes
-from jiqa.models.weights.files import locate
 from jiqa.scoring import shipped
 from jiqa.scoring.catalogue import SHIPPED, shipped_name
 from jiqa.scoring.queue import Queue
 from jiqa.scoring.saved_model import read_model, save_model
+from jiqa.support.weights.files import locate
 from tests.samples import encoded, photo, write_files
 from tests.torch_oracles import DINOv2Small, resnet
 

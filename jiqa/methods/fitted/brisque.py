@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from jiqa.methods.fitted.fitter import Features, Fit, Fitter
-from jiqa.metrics.any_size import brisque_features
+from jiqa.metrics.brisque import features_in_tiles
 from jiqa.parts.stage_data import StageData
 from jiqa.support.errors import InputError
 from jiqa.support.records import Count, NonNegative, Positive
@@ -29,7 +29,7 @@ class SupportVectorRegression(Fitter, frozen=True, tag="brisque.svr"):
         if (folds := min(self.folds, len(set(scenes)))) < 2 or not (self.costs and self.gammas):
             raise InputError("BRISQUE's cross-validation needs two folds, two training scenes, a cost and a gamma.")
         files = [example.image for example in data.examples]
-        features = np.array(data.store.measure(files, brisque_features), np.float64)
+        features = np.array(data.store.measure(files, features_in_tiles), np.float64)
         low = features.min(axis=0)
         high = features.max(axis=0)
         centre = (high + low) / 2

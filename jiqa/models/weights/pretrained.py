@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from jiqa.models.imagenet import torchvision_weights
 from jiqa.models.network import LEFT_OUT, OUTPUT_LAYER, Network
 from jiqa.models.own import OwnNetwork
-from jiqa.models.weights.files import locate, names_in, read_weights
 from jiqa.ops.normalisation import BATCH_NORM_EPSILON
 from jiqa.support.errors import InputError, listing
 from jiqa.support.weights.convert import convert
+from jiqa.support.weights.files import locate, names_in, read_weights
+from jiqa.support.weights.torchvision import torchvision_weights
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jiqa.models.perceptual.backbones import VGG_WITH_L2_POOLS, Params
-from jiqa.models.perceptual.distance import Distance, Formula, Moments, by_level, count_of, mean_of
+from jiqa.metrics.backbones import VGG_WITH_L2_POOLS, Params
+from jiqa.metrics.distance import Distance, Formula, by_level, count_of, mean_of
+from jiqa.metrics.tiling import Moments
 from jiqa.ops.guarded import ratio
 
 _C = 1e-6
@@ -75,4 +76,4 @@ def _local(params: Params, xs: Sequence[Array], ys: Sequence[Array], moments: Mo
     return [(w * (x.astype(jnp.float32) - y) ** 2).sum(axis=-1) for w, x, y in zip(weights, xs, ys, strict=True)]
 
 
-_FORMULA = Formula("dists", "vgg16", VGG_WITH_L2_POOLS, 16, 768, 256**2, _moments, _distance, _local)
+_FORMULA = Formula("dists", "vgg16", VGG_WITH_L2_POOLS, 16, _moments, _distance, _local)

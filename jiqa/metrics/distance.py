@@ -14,35 +14,41 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jiqa import ops
-from jiqa.models.imagenet import convolutions
-from jiqa.models.perceptual import backbones
-from jiqa.models.perceptual.backbones import Levels, Params
+from jiqa.metrics import backbones
+from jiqa.metrics.backbones import Levels, Params
+from jiqa.metrics.tiling import Moments, Tile
 from jiqa.ops.checks import checked_mask, nan_if_off_scale
 from jiqa.ops.cpu.chunks import in_chunks
 from jiqa.ops.platforms import by_platform
+from jiqa.support.devices import device_profile
 from jiqa.support.errors import InputError
-
-
-class Moments(NamedTuple):
-    """Moments of local terms, over the places that count. Those of an image's tiles combine into the whole's."""
-
-    count: Any
-    mean: Any
-    variance: Any
+from jiqa.support.weights.torchvision import convolutions
 
 
 class Formula(NamedTuple):
-    """A metric as pure functions. Each takes the parameters first, and its arrays have one axis for the batch."""
+    """A metric in three steps: a backbone's features, the moments of local terms, and the distance.
+
+    The functions are pure. Each takes the parameters first, and its arrays have one axis for the batch. A module
+    applies them to whole images, and a scorer to tiles.
+    """
 
     name: str  # of its coefficients
     backbone: str
     levels: Levels
     smallest_side: int
-    longest_tile: int  # a longer side is cut, when a scorer has to bound its memory
-    cpu_pixels: int  # in a chunk of a batch
     moments: Callable[..., Moments]  # of the features of both sides, and each level's mask or None
     distance: Callable[..., Array]  # from the moments
     local: Callable[..., list[Array]]  # each level's share of it at each place, from both features and the moments
+
+    @property
+    def pixels_in_a_call(self) -> int:
+        profile = device_profile()
+        return profile.alexnet_call_pixels if self.backbone == "alexnet" else profile.vgg16_call_pixels
+
+    def tiles(self, size: tuple[int, ...]) -> list[Tile]:
+        profile = device_profile()
+        longest = profile.alexnet_tile_side if self.backbone == "alexnet" else profile.vgg16_tile_side
+        return backbones.feature_tiles(size, longest)
 
 
 class Distance(nn.Module, kw_only=True):
@@ -108,7 +114,8 @@ class Distance(nn.Module, kw_only=True):
         formula = self._formula
         shipped = safetensors.numpy.load(files(__package__).joinpath("coefficients.safetensors").read_bytes())
         coefficients = {name: shipped[f"{formula.name}/{name}"] for name in self._coefficients}
-        layers = convolutions(formula.backbone, backbones.kernel_shapes(formula.levels), weights)
+        shapes = backbones.kernel_shapes(formula.levels)
+        layers = convolutions(formula.backbone, shapes, backbones.torchvision_names(formula.levels), weights)
         return {"params": jax.tree.map(jnp.asarray, layers | coefficients)}
 
     @nn.compact
@@ -157,7 +164,7 @@ def _batch(
 
 def _distances(formula: Formula, dtype: DTypeLike, on_cpu: bool, params: Params, each: Params) -> Array:
     count, height, width, _ = each["images"].shape
-    chunk = min(max(formula.cpu_pixels // (height * width), 1), count) if on_cpu else count
+    chunk = min(max(formula.pixels_in_a_call // (height * width), 1), count) if on_cpu else count
     if on_cpu:
         plan = backbones.cpu_plan(formula.levels, chunk, (height, width))
         params = backbones.with_prepared_kernels(params, plan, for_gradients=True)

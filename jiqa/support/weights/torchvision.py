@@ -1,4 +1,4 @@
-"""Where torchvision's ImageNet weights of AlexNet and VGG-16 are found."""
+"""Where torchvision's ImageNet weights of AlexNet and VGG-16 are found, and what they were trained with."""
 
 import hashlib
 import logging
@@ -10,13 +10,16 @@ from typing import Any, NamedTuple
 
 from flax.traverse_util import unflatten_dict
 
-from jiqa.models.plain import VGG16, AlexNet
-from jiqa.models.weights.files import locate, read_weights
 from jiqa.support import progress
 from jiqa.support.errors import InputError, choices, listing
 from jiqa.support.weights.convert import Place, Shape, convert
+from jiqa.support.weights.files import locate, read_weights
 
 log = logging.getLogger(__name__)
+
+IMAGENET_MEAN = (0.485, 0.456, 0.406)
+IMAGENET_STD = (0.229, 0.224, 0.225)
+VGG_BLOCKS = ((64, 2), (128, 2), (256, 3), (512, 3), (512, 3))  # each one's width and depth
 
 
 class _Published(NamedTuple):
@@ -38,13 +41,17 @@ _PUBLISHED = {
         "timm/vgg16.tv_in1k",
     ),
 }
-_NETWORKS = {"alexnet": AlexNet, "vgg16": VGG16}
 
 
-def convolutions(backbone: str, shapes: Mapping[str, tuple[int, ...]], weights: str | Path | None) -> dict[str, Any]:
-    """The kernel and bias of each layer that `shapes` names, from these weights or else torchvision's."""
+def convolutions(
+    backbone: str, shapes: Mapping[str, tuple[int, ...]], theirs: Mapping[str, str], weights: str | Path | None
+) -> dict[str, Any]:
+    """The kernel and bias of each layer that `shapes` names, from these weights or else torchvision's.
+
+    `theirs` gives each layer's name in the file.
+    """
     path = locate(str(weights)) if weights else torchvision_weights(backbone)
-    places = {theirs: ours for theirs, ours in _NETWORKS[backbone].checkpoint_names().items() if ours[0] in shapes}
+    places = {theirs[name]: (name,) for name in shapes}
     tensors = read_weights(path, lambda name: name.rpartition(".")[0] in places)
     wanted: dict[Place, Shape] = {}
     for name, shape in shapes.items():

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import safetensors
 
-from jiqa.models.weights.torch_files import read_tensors
 from jiqa.support.errors import InputError
+from jiqa.support.weights.torch_files import read_tensors
 
 log = logging.getLogger(__name__)
 

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jiqa.models.perceptual.backbones import ALEXNET, VGG, Params
-from jiqa.models.perceptual.distance import Distance, Formula, Moments, by_level, count_of, mean_of
-from jiqa.ops.cpu.fusion import fusion_barrier, unfused_on_cpu
-from jiqa.ops.guarded import root
+from jiqa.metrics.backbones import ALEXNET, VGG, Params
+from jiqa.metrics.distance import Distance, Formula, by_level, count_of, mean_of
+from jiqa.metrics.tiling import Moments
+from jiqa.ops import unit_length
 from jiqa.support.errors import InputError, choices
 
 
@@ -45,27 +44,8 @@ class LPIPS(Distance):
 
 def _local(params: Params, xs: Sequence[Array], ys: Sequence[Array], _: Moments | None = None) -> list[Array]:
     weights = by_level(params["weight"].reshape(1, 1, 1, -1), xs)
-    return [(w * (_unit(x) - _unit(y)) ** 2).sum(axis=-1) for w, x, y in zip(weights, xs, ys, strict=True)]
-
-
-def _unit(x: Array) -> Array:
-    x = x.astype(jnp.float32)
-    # Fused, a CPU would take the root again for each channel.
-    scale = unfused_on_cpu(lambda squares: 1 / (root(squares) + 1e-10), (x * x).sum(axis=-1, keepdims=True))
-    return _scaled(x, scale)
-
-
-@jax.custom_jvp
-def _scaled(x: Array, scale: Array) -> Array:
-    """`x * scale`. Its gradient writes out a product before summing it, which fused takes a CPU six times as long."""
-    return x * scale
-
-
-@_scaled.defjvp
-def _scaled_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    x, scale = primals
-    of_x, of_scale = tangents
-    return x * scale, of_x * scale + x * fusion_barrier(jnp.broadcast_to(of_scale, x.shape))
+    differences = (unit_length(x) - unit_length(y) for x, y in zip(xs, ys, strict=True))
+    return [(w * difference**2).sum(axis=-1) for w, difference in zip(weights, differences, strict=True)]
 
 
 def _moments(params: Params, xs: Sequence[Array], ys: Sequence[Array], masks: Sequence[Array | None]) -> Moments:
@@ -80,6 +60,6 @@ def _distance(_: Params, moments: Moments) -> Array:
 
 
 _FORMULAS = {
-    "alex": Formula("lpips_alex", "alexnet", ALEXNET, 31, 1536, 8 * 256**2, _moments, _distance, _local),
-    "vgg": Formula("lpips_vgg", "vgg16", VGG, 16, 768, 256**2, _moments, _distance, _local),
+    "alex": Formula("lpips_alex", "alexnet", ALEXNET, 31, _moments, _distance, _local),
+    "vgg": Formula("lpips_vgg", "vgg16", VGG, 16, _moments, _distance, _local),
 }

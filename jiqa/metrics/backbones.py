@@ -4,17 +4,23 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jiqa import ops
-from jiqa.models.network import IMAGENET_MEAN, IMAGENET_STD
-from jiqa.models.plain import VGG_BLOCKS
+from jiqa.metrics.tiling import Tile, tiles_of
+from jiqa.ops.cpu.channels import standardised
 from jiqa.ops.cpu.fusion import unfused_on_cpu
 from jiqa.ops.cpu.prepared_convolution import best_tile, prepare, prepared_conv
+from jiqa.support.devices import device_profile
+from jiqa.support.integers import ceil_div
+from jiqa.support.weights.torchvision import IMAGENET_MEAN, IMAGENET_STD, VGG_BLOCKS
 
 Params: TypeAlias = Mapping[str, Any]
+
+_STRIDE = 16  # of the last levels, whose places must lie alike in a tile and in its image
+_BEFORE = 112  # pixels that those places see beyond their own
+_AFTER = 96
 
 
 class Step(NamedTuple):
@@ -80,8 +86,36 @@ def kernel_shapes(levels: Levels) -> dict[str, tuple[int, int, int, int]]:
     return shapes
 
 
+def torchvision_names(levels: Levels) -> dict[str, str]:
+    """Its layers are numbered in order, with each ReLU as one of its own."""
+    names = {}
+    number = 0
+    for step in (step for level in levels for step in level):
+        if not step.pool:
+            names[step.name] = f"features.{number}"
+        number += 1 if step.pool else 2
+    return names
+
+
 def widths(levels: Levels) -> list[int]:
     return [level[-1].outputs if level else 3 for level in levels]
+
+
+def feature_tiles(size: tuple[int, ...], longest_side: int) -> list[Tile]:
+    """Tiles of one size, whose cores together have exactly the features of the whole image."""
+    return tiles_of(size, [_tile_side(side, longest_side) for side in size], _BEFORE, _AFTER)
+
+
+def _tile_side(side: int, longest: int) -> int:
+    step = device_profile().perceptual_tile_step
+    assert step % _STRIDE == 0
+    if side <= longest:
+        # Each padded size costs seconds of compiling and some 20 MB, so there are few of them.
+        step *= 1 if side <= 4 * step else 2
+        return min(ceil_div(side, step) * step, longest)
+    overlap = _BEFORE + _AFTER
+    count = ceil_div(side - overlap, longest - overlap)
+    return ceil_div(overlap + ceil_div(side - overlap, count), step) * step
 
 
 def cpu_plan(levels: Levels, count: int, size: tuple[int, ...]) -> Plan:
@@ -114,7 +148,7 @@ def features(
     convolution's own padding would give, so the features are those of the image alone.
     """
     unit = ops.to_unit_range(images)
-    x = _cleared(_normalised(unit).astype(dtype), sizes)
+    x = _cleared(standardised(unit, IMAGENET_MEAN, IMAGENET_STD).astype(dtype), sizes)
     found = []
     for level in levels:
         for step in level:
@@ -122,13 +156,6 @@ def features(
             x = _cleared(unfused_on_cpu(step.pool, x) if step.pool else _convolved(step, params[step.name], x), sizes)
         found.append(x if level else unit)
     return found
-
-
-def _normalised(images: Array) -> Array:
-    """By whole rows, since a CPU does not vectorise a last axis of three."""
-    mean, deviation = (np.float32(np.tile(values, (1, 1, images.shape[2]))) for values in (IMAGENET_MEAN, IMAGENET_STD))
-    rows = images.reshape(*images.shape[:2], -1)
-    return unfused_on_cpu(lambda rows: (rows - mean) / deviation, rows).reshape(images.shape)
 
 
 def _convolved(step: Step, layer: Params, x: Array) -> Array:
