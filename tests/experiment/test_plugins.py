@@ -109,7 +109,7 @@ def test_its_starting_weights_go_by_their_flax_paths(ratings, tmp_path):
     safetensors.numpy.save_file({"params/Conv_0/kernel": kernel}, tmp_path / "start.safetensors")
     keys = {"network": {"name": "mine", "weights": tmp_path / "start.safetensors"}, "train.steps": 0}
     started = jiqa.fit(brief_config(), ratings, tmp_path / "run", keys)
-    np.testing.assert_array_equal(started.scorer.model.variables["params"]["Conv_0"]["kernel"], kernel)
+    np.testing.assert_array_equal(started.scorer.backend.model.variables["params"]["Conv_0"]["kernel"], kernel)
     safetensors.numpy.save_file({"conv.weight": kernel}, tmp_path / "start.safetensors")
     with pytest.raises(jiqa.InputError, match=r"conv\.weight has no place"):
         jiqa.fit(brief_config(), ratings, tmp_path / "other", keys)

@@ -107,7 +107,9 @@ def test_a_damaged_checkpoint_is_set_aside_and_the_result_is_the_same(workdir, c
     (copy / "model/model.safetensors").write_bytes(b"")
     status, _, err = jiqa_cli(*command, "--workdir", copy)
     assert (status, "set aside" in err, "rank: resuming after step 4" in err) == (0, True, True)
-    assert_close(*([jiqa.load(folder).model.variables] for folder in (copy, workdir)))  # it ran beside another before
+    assert_close(
+        *([jiqa.load(folder).backend.model.variables] for folder in (copy, workdir))
+    )  # it ran beside another before
 
 
 def test_another_run_in_the_same_directory_is_refused(workdir, command, ratings, tmp_path, jiqa_cli):
@@ -132,7 +134,7 @@ def test_init_and_tests_on_other_data(workdir, ratings, tmp_path, jiqa_cli):
         *("--config.finetune.optimizer.layer_rates.conv*=0", "--config.split.test=0", f"--config.test_on={other}"),
     )
     assert status == 0, err
-    before, after = (jiqa.load(folder).model.variables["params"] for folder in (workdir, tmp_path))
+    before, after = (jiqa.load(folder).backend.model.variables["params"] for folder in (workdir, tmp_path))
     assert [name for name in after if (after[name]["kernel"] != before[name]["kernel"]).any()] == ["dense_out"]
     results = read(tmp_path / "results.json")
     assert (results["n"], results["test_on"][str(other)]["n"]) == (0, 6)
@@ -169,7 +171,9 @@ def test_the_tid2013_preset_runs_with_accumulation_in_bfloat16(ratings, tmp_path
     assert "45 crops do not divide among 4 device(s) and 2 pass(es); 11 masked" in err
     assert "chromatic_aberration" in out
     assert [row["step"] for row in rows(tmp_path)] == [1, 2]
-    assert {weights.dtype.name for weights in jax.tree.leaves(jiqa.load(tmp_path).model.variables)} == {"float32"}
+    assert {weights.dtype.name for weights in jax.tree.leaves(jiqa.load(tmp_path).backend.model.variables)} == {
+        "float32"
+    }
 
 
 def test_sources_leave_out_each_repeats_test_scenes(ratings):

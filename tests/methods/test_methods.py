@@ -155,7 +155,8 @@ def test_reduced_reference_needs_no_more_training(trained, ratings, tmp_path):
     options = f"--config.init={trained('diqam')}", "--config.train.steps=0"
     assert train("diqam", ratings, tmp_path, *options, "--config.train.method.reference_components=0") == 0
     full, reduced = jiqa.load(trained("diqam")), jiqa.load(tmp_path)
-    jax.tree.map(np.testing.assert_array_equal, full.model.variables["params"], reduced.model.variables["params"])
+    weights = (scorer.backend.model.variables["params"] for scorer in (full, reduced))
+    jax.tree.map(np.testing.assert_array_equal, *weights)
     assert reduced(photo(), photo(number=1)) == reduced(photo(), photo(number=2))  # only the mean is left of it
     assert full(photo(), photo(number=1)) != full(photo(), photo(number=2))
 

@@ -161,7 +161,7 @@ def test_the_recipe_fits_other_ratings_and_keeps_the_fault_finder(ratings, tmp_p
     scores = scorer([ratings.parent / row["image"] for row in rows])
     np.testing.assert_allclose(scores, [float(row["prediction"]) for row in rows], atol=0.01)
     assert json.loads((tmp_path / "results.json").read_text())["srocc"] > 0.7
-    finders = [model.variables["params"]["faults"] for model in (scorer.model, read_any("photo-lite"))]
+    finders = [model.variables["params"]["faults"] for model in (scorer.backend.model, read_any("photo-lite"))]
     jax.tree.map(np.testing.assert_array_equal, *finders)
 
 

@@ -13,7 +13,7 @@ def test_the_saved_weights_are_those_after_the_epoch_with_the_lowest_validation_
         network = {"name": "shallow", "weights": "random", "crop": 43}
         config = {"network": network, "split": {"validation": 0.2}, "stages": ["train"], "train": stage | length}
         run = jiqa.fit(config, data=ratings, workdir=tmp_path / name, progress=False)
-        return run.scorer.model.variables["params"]
+        return run.scorer.backend.model.variables["params"]
 
     kept = train("best", epochs=12, keep="best_epoch")
     rows = [row for row in read_metrics(tmp_path / "best") if "validation_loss" in row]

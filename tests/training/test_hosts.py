@@ -56,7 +56,7 @@ def outcomes(hosts):
 def result(workdir):
     predictions = np.loadtxt(workdir / "predictions.csv", delimiter=",", skiprows=1, usecols=4)
     last = json.loads((workdir / "results.json").read_text())["stages"]["finetune"]
-    return jiqa.load(workdir).model.variables, predictions, last["validation_loss"]
+    return jiqa.load(workdir).backend.model.variables, predictions, last["validation_loss"]
 
 
 def test_two_hosts_stop_together_resume_on_other_devices_and_give_one_hosts_result(ratings, tmp_path, monkeypatch):
