@@ -68,16 +68,13 @@ class PSNR(Metric):
     takes_any_bands = True
 
     def measure(self, images: Planes) -> Any:
-        return _decibels(images.mean_squared_difference())
+        error = images.mean_squared_difference()
+        xp = error.__array_namespace__()
+        return xp.where(error == 0, xp.inf, 10 * xp.log10(255**2 / xp.where(error == 0, 1, error)))
 
     def map(self, images: Planes) -> Array:
         image, reference = images.each
-        return jnp.minimum(_decibels(jnp.mean((as_floats(image) - reference) ** 2, axis=0)), 60)
+        return -10 * jnp.log10(jnp.maximum(jnp.mean((as_floats(image) - reference) ** 2, axis=0) / 255**2, 1e-6))
 
     def as_loss(self, value: Array) -> Array:
         return -jnp.minimum(value, 100)
-
-
-def _decibels(error: Any) -> Any:
-    xp = error.__array_namespace__()
-    return xp.where(error == 0, xp.inf, 10 * xp.log10(255**2 / xp.where(error == 0, 1, error)))

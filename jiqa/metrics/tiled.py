@@ -87,12 +87,12 @@ class HostPlanes(Planes):
         return self._with([_by_plane(in_boxes, x) for x in self._means().each], factor**2)
 
     def filtered(self, function: Callable[[Array], Array], window: int) -> Self:
-        return self._with(
-            [_filtered_in_tiles(np.asarray(x), function, window - 1) for x in self._means().each], summed=1
-        )
+        means = self._means()
+        return means._with([_filtered_in_tiles(np.asarray(x), function, window - 1) for x in means.each])
 
     def mapped(self, function: Callable[[Array], Array]) -> Self:
-        return self._with([_program(function)(np.asarray(x)) for x in self._means().each], summed=1)
+        means = self._means()
+        return means._with([_program(function)(np.asarray(x)) for x in means.each])
 
     def stacked(self) -> Self:
         return self._with([np.stack(self.each)])
@@ -113,7 +113,7 @@ class HostPlanes(Planes):
         return squares / image.size
 
     def sums_by_sign(self, neighbours: Sequence[tuple[int, int]]) -> np.ndarray:
-        """In NumPy too, where it takes two thirds of the time that tiles on a CPU do."""
+        """In NumPy too, since a program on a CPU would write out each of the 25 terms before it summed them."""
         [x] = self._means().each
         wrapped = host_planes.padded(np.asarray(x), 1, "wrap")
         columns = min(self.size[1], _LONGEST_FLOAT32_SUM)
