@@ -77,7 +77,7 @@ class _Block(nn.Module):
         layers.append(_NormalisedConv(shape.width, name="pw_proj"))
         if shape.stride == 1:
             layers.append(lambda residual: x + residual)
-        return intermediates(layers, x)
+        return list(intermediates(layers, x))
 
 
 def _with_relu(layer: nn.Module) -> Callable[[Array], Array]:
@@ -88,7 +88,7 @@ def blocks(x: Array) -> list[list[Array]]:
     """The steps of each of the twelve blocks. Call it within a compact module."""
     stem = _NormalisedConv(32, 3, 2, name="stem")
     plain = [_NormalisedConv(*form, name=_layer(place)) for place, form in _PLAIN.items()]
-    x = intermediates(map(_with_relu, [stem, *plain]), x)[-1]
+    *_, x = intermediates(map(_with_relu, [stem, *plain]), x)
     outputs = []
     for place, shape in _BLOCKS.items():
         outputs.append(_Block(shape, name=_layer(place))(x))

@@ -1,7 +1,8 @@
 """Residual networks in torchvision's form, which strides in a bottleneck's 3x3 convolution."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import islice
 from typing import Any, ClassVar
 
 import flax.linen as nn
@@ -125,17 +126,17 @@ class ResNet50(_ResNet):
     bottleneck: ClassVar[bool] = True
 
 
-def resnet18_steps(x: Array, blocks: Sequence[str]) -> list[list[Array]]:
+def resnet18_steps(x: Array, blocks: Sequence[str]) -> Iterator[list[Array]]:
     """The `Block.steps` of these blocks of ResNet-18, such as "layer2_0", with the stored statistics.
 
-    The other blocks are left out. Call it in a compact module.
+    The other blocks are left out. Go through them in a compact module.
     """
     layers: list[Callable[[Array], Any]] = [partial(_stem, training=None)]
     for name in blocks:
         stage, block = map(int, name.removeprefix("layer").split("_"))
         stride = 2 if stage > 1 and block == 0 else 1
         layers.append(partial(Block(32 << stage, stride, bottleneck=False, name=name).steps, training=None))
-    return intermediates(layers, x)[1:]
+    return islice(intermediates(layers, x), 1, None)
 
 
 def resnet18_names(blocks: Sequence[str]) -> Mapping[str, tuple[str, ...]]:

@@ -1,6 +1,6 @@
 """Activations: the bias and the ReLU that follow a product, and those of every layer in a sequence."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -42,15 +42,13 @@ def _relu_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     return y, jnp.where(y != 0, *tangents, 0)  # XLA would rewrite `y > 0` as a test of the input
 
 
-def intermediates(layers: Iterable[Callable[[Array], Any]], x: Array) -> list[Any]:
-    """Apply layers in turn, and give each one's output. Of a layer that gives a list, the last array goes on.
+def intermediates(layers: Iterable[Callable[[Array], Any]], x: Array) -> Iterator[Any]:
+    """Apply layers in turn, and yield each one's output. Of a layer that gives a list, the last array goes on.
 
     Each is computed once. A CPU would otherwise compute it again inside everything that reads it.
     """
     x = fusion_barrier(x)
-    outputs = []
     for layer in layers:
         (*others, x), structure = jax.tree.flatten(layer(x))
         x = fusion_barrier(x)
-        outputs.append(structure.unflatten([*others, x]))
-    return outputs
+        yield structure.unflatten([*others, x])

@@ -16,7 +16,6 @@ from hypothesis import strategies as st
 from PIL import Image
 from torch.nn import functional
 
-import jiqa
 from benchmarks.harness.presets import stage_data
 from benchmarks.peers.networks import normalised
 from jiqa.datasets.dataset import Example, LabelScale
@@ -31,6 +30,7 @@ from jiqa.models.photo import FINDINGS
 from jiqa.models.sheet_parts import patches_of, views_of
 from jiqa.scoring.queue import finished
 from jiqa.scoring.readouts import AboveZero, FaultPenalisedScore
+from jiqa.scoring.shipped import read_any
 from jiqa.support.faults import FAULTS
 from jiqa.support.weights.files import locate
 from tests.samples import encoded, photo, write_sources
@@ -65,7 +65,7 @@ def test_a_small_image_is_mirrored_and_never_enlarged(height, width):
 
 
 def features_of(name, sheets):
-    model = jiqa.load(name).model
+    model = read_any(name)
     apply = jax.jit(lambda variables: model.network().apply(variables, sheets, mutable="intermediates"))
     return apply(model.variables)[1]["intermediates"]["features"][0][0, :-FINDINGS]
 

@@ -1,3 +1,5 @@
+"""Every form of convolution on a CPU, and the max pooling after it."""
+
 import re
 from functools import partial
 
