@@ -1,5 +1,6 @@
 """Which parts of an image a model looks at to score it. A saved model's score is defined by this."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -86,8 +87,9 @@ class CropPolicy(Record, frozen=True):
         """[count, 4] of top, left, height and width."""
         if self.placement in {"whole", "sheet"}:
             return np.array([[0, 0, height, width]])
-        corners = np.stack(self._corners((height, width), side), axis=-1)
-        windows = np.hstack([corners, np.full_like(corners, side)])
+        tops, lefts = self._corners((height, width), side)
+        windows = np.full((len(tops), 4), side)
+        windows[:, 0], windows[:, 1] = tops, lefts
         return np.vstack([windows, [0, 0, max(height, side), max(width, side)]]) if self.overview else windows
 
     def _corners(self, size: Sequence[Any], side: int, xp: Any = np) -> tuple[Any, Any]:
@@ -99,9 +101,14 @@ class CropPolicy(Record, frozen=True):
             most = math.isqrt(self.crops)
             down, across = (xp.minimum((length + side // 2) // side, most) for length in (height, width))
             return spread_corners((height, width), side, down, across, xp)
-        # The R2 sequence spreads like random draws, and is fixed.
-        of_height, of_width = (0.5 + np.outer([1 / _PLASTIC, 1 / _PLASTIC**2], np.arange(self.crops))) % 1
+        of_height, of_width = _r2_fractions(self.crops)
         return (of_height * (height - side + 1)).astype(int), (of_width * (width - side + 1)).astype(int)
+
+
+@functools.lru_cache(8)
+def _r2_fractions(count: int) -> np.ndarray:
+    """[2, count] of the free rows and columns. The R2 sequence spreads like random draws, and is fixed."""
+    return (0.5 + np.outer([1 / _PLASTIC, 1 / _PLASTIC**2], np.arange(count))) % 1
 
 
 def grid_corners(height: Any, width: Any, side: int, stride: int, xp: Any = np) -> tuple[Any, Any]:
