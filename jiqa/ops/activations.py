@@ -51,4 +51,4 @@ def intermediates(layers: Iterable[Callable[[Array], Any]], x: Array) -> Iterato
     for layer in layers:
         (*others, x), structure = jax.tree.flatten(layer(x))
         x = fusion_barrier(x)
-        yield structure.unflatten([*others, x])
+        yield jax.tree.unflatten(structure, [*others, x])
