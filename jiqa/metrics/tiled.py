@@ -119,7 +119,8 @@ class HostPlanes(Planes):
         columns = min(self.size[1], _LONGEST_FLOAT32_SUM)
         block = (max(device_profile().pixel_runs) // columns + 2, columns + 2)
         tiles = tiles_of(wrapped.shape, block, 0, 2)
-        return np.float32(sum(host_planes.sums_by_sign(wrapped[tile.region], neighbours) for tile in tiles))
+        sums = sum(host_planes.sums_by_sign(wrapped[tile.region], neighbours) for tile in tiles)
+        return np.asarray(sums, np.float32)
 
     @classmethod
     def local_sums(cls, metric: LocalMetric, levels: Sequence[Self]) -> list[Moments]:
