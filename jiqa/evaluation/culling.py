@@ -38,6 +38,7 @@ class _Entry(NamedTuple):
     score: float
     pictures: Pictures
     fault: str  # empty where the model names no faults
+    faults: dict[str, float]
 
 
 def pictures_of(pixels: np.ndarray) -> Pictures:
@@ -87,7 +88,7 @@ class Page:
             self.left_out.append(str(outcome.error))
             return
         fault = outcome.details.get("fault") or "none" if self._scorer.names_faults else ""
-        self._entries.append(_Entry(row.name, outcome.score, row.preview, fault))
+        self._entries.append(_Entry(row.name, outcome.score, row.preview, fault, outcome.details.get("faults", {})))
         self._count += 1
         if len(self._entries) >= 2 * MOST_SHOWN:
             self._keep_the_worst()

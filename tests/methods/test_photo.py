@@ -51,7 +51,8 @@ def test_every_format_and_python_give_the_same_fault(roll, jiqa_cli):
     details = jiqa.load("photo-lite").details(roll / "noise.png")
     other, ours = map(json.loads, jiqa_cli(*command, "--format", "jsonl")[1].splitlines())
     assert ("fault" in other, ours["fault"], ours["faults"]) == (False, "noise", details["faults"])
-    assert jiqa_cli(*command)[1].split()[1:4] == [f"{details['score']:.4f}", "noise", f"{ours['faults']['noise']:.0%}"]
+    _header, line = jiqa_cli(*command)[1].splitlines()
+    assert line.split()[1:4] == [f"{details['score']:.4f}", "noise", f"{ours['faults']['noise']:.0%}"]
 
 
 def test_sorting_follows_the_models_direction_and_puts_failures_last(roll, jiqa_cli):
