@@ -147,7 +147,7 @@ def test_the_originals_of_test_images_are_no_sources_and_a_run_that_took_them_do
     assert sources == {example.name[0] for example in splits["data"].train}
 
     leaky = with_splits(replace(inputs, copies={}), load_config(config, {}).settings)
-    with claim(tmp_path / "run", load_config(config, {}), leaky, None):
+    with claim(tmp_path / "run", load_config(config, {}), leaky, None, {}):
         pass
     with pytest.raises(jiqa.InputError, match=r"began with 10 images of config\.sources, and would go on with 8"):
         jiqa.fit(config, workdir=tmp_path / "run")

@@ -27,6 +27,7 @@ _SPLITS = {
     **dict.fromkeys(("test", "testing"), "test"),
 }
 _NO_VOTE = {"", "na", "n/a", "nan", "-"}
+_FORMULA = re.compile(r"=.*(\w\(|&|\$?[A-Z]{1,3}\$?\d+$)")
 _PLACE_OF_THE_ID = re.compile(r"\{(?::0(\d)d?)?\}")
 
 
@@ -194,7 +195,7 @@ def _example(row: Row, layout: TableLayout, votes: list[float | str], locator: L
     if "split" in layout.columns and label_of(split) not in _SPLITS:
         raise ValueError(f"the split is '{split}', and must be train, validation or test")
     for text in (image, reference, scene, distortion):
-        if re.match(r"=.*(\w\(|&|\$?[A-Z]{1,3}\$?\d+$)", text) and not (locator.folder / text).exists():
+        if _FORMULA.match(text) and not (locator.folder / text).exists():
             raise ValueError(formula_fault(text))
     if pattern:
         image = _PLACE_OF_THE_ID.sub(lambda place: image.zfill(int(place[1] or 0)), pattern)
