@@ -3,9 +3,10 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.experimental.layout import Layout, with_layout_constraint
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jiqa.ops.cpu import convolution as on_cpu
 from jiqa.ops.platforms import by_platform, plain_forms
@@ -41,8 +42,9 @@ def depthwise_conv(
     return by_platform(x, kernel, cpu=partial(on_cpu.depthwise_conv, stride=stride), plain=native)
 
 
-def pooled_conv(x: Array, kernel: Array, pool: Pool, *, stride: int, padding: int) -> Array:
+def pooled_conv(x: Array, kernel: ArrayLike, pool: Pool, *, stride: int, padding: int) -> Array:
     """`max_pool(conv(x, kernel))`, with `kernel` cast to the type of `x`."""
+    kernel = jnp.asarray(kernel)
 
     def plain(x: Array, kernel: Array) -> Array:
         y = conv(x, kernel.astype(x.dtype), stride=stride, padding=padding)
