@@ -115,8 +115,8 @@ def test_an_interrupted_run_on_mos_ends_as_the_unbroken_one_on_dmos(name, traine
 
 @pytest.mark.parametrize("name", BRIEF)
 @pytest.mark.cpu_only
-def test_four_devices_give_one_devices_gradient(name, ratings):
-    preset = preset_step(f"{name}/{BRIEF[name][0]}", np.float32, overrides(name, ratings))
+def test_four_devices_give_one_devices_gradient(name):
+    preset = preset_step(f"{name}/{BRIEF[name][0]}", "float32", overrides(name, "live"))
     state = State(0, random_variables(preset.step.network, preset.crop), ())
     one, four = (
         sharded(step.gradient, device_mesh(step.layout.devices))(state, batch, preset.task)
