@@ -94,6 +94,7 @@ def slow_device(monkeypatch, set_profile):
 
 
 @pytest.mark.cpu_only
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="later JAX waits for any program that has a callback")
 def test_planning_logging_and_saving_happen_while_the_device_works(slow_device, train, tmp_path, monkeypatch):
     """Step 21 cannot end until step 22 is planned, and step 20 is validated, logged and on the disk."""
     planned = record_calls(monkeypatch, feed, "local_steps", lambda _, __, span: int(span.stop[0]))
