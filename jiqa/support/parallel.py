@@ -17,6 +17,7 @@ from jiqa.support.machine import core_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_importing = threading.Lock()  # two threads that import a circular package at once can each see half of it
 _IDLE = 10.0  # seconds after which a worker with no work ends
 _PATIENCE = 2.0  # seconds between checks that a call's worker is alive
 
@@ -47,7 +48,8 @@ def map_ahead(
 
 def in_a_worker(function: Callable[..., Result], *arguments: Any) -> Result:
     """`function(*arguments)` in another process. If that dies or cannot start, it runs here, and is replaced."""
-    from joblib.externals.loky import get_reusable_executor  # needs no `if __name__ == "__main__"` in a user's script
+    with _importing:
+        from joblib.externals.loky import get_reusable_executor  # needs no main guard in a user's script
 
     try:
         count = min(core_count(), 32)
